@@ -1,0 +1,147 @@
+//! A scenario as it is written. The doc comments here become the schema's descriptions.
+//!
+//! Required fields are options too, so that one missing field does not hide the other problems.
+
+mod broker;
+mod check;
+mod cluster;
+mod group;
+mod wire;
+
+use std::borrow::Cow;
+use std::fmt;
+
+pub use broker::*;
+pub use check::*;
+pub use cluster::*;
+pub use group::*;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+pub use wire::*;
+
+pub const API_VERSION: &str = "ebbtide.dev/v1";
+pub const KIND: &str = "Scenario";
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ScenarioFile {
+    #[schemars(required, extend("enum" = [API_VERSION]))]
+    pub api_version: Option<String>,
+    #[schemars(required, extend("enum" = [KIND]))]
+    pub kind: Option<String>,
+    #[schemars(required)]
+    pub metadata: Option<Metadata>,
+    #[schemars(required)]
+    pub spec: Option<Spec>,
+    /// Written by Kubernetes, and ignored here.
+    #[serde(skip_serializing)]
+    pub status: Option<Value>,
+}
+
+/// Other Kubernetes metadata is allowed, and ignored.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Metadata {
+    #[schemars(required)]
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Spec {
+    /// Messages born in this window are counted.
+    #[schemars(required)]
+    pub duration: Option<Quantity>,
+    /// Uncounted load before the window. Default: derived from the OFF periods and lifetimes.
+    pub warmup: Option<Quantity>,
+    /// The longest wait after the window. Default: the longest lifetime plus 2s, else the duration.
+    pub drain: Option<Quantity>,
+    /// Scenario seconds played in each second of wall time. Default: 1.
+    #[schemars(range(min = 0.001, max = 10_000))]
+    pub time_scale: Option<f64>,
+    /// Fixes every device's timeline. Default: 1.
+    pub seed: Option<u64>,
+    /// `head` (default) discards an expired message unserved; `exit` serves it first.
+    pub expiry: Option<Expiry>,
+    /// Wall time around ON/OFF edges and deadlines in which a missing message is not called lost.
+    /// Default: 100ms.
+    pub margin: Option<Quantity>,
+    /// Default: one embedded broker.
+    #[schemars(length(max = 256))]
+    pub brokers: Option<Vec<BrokerFile>>,
+    #[schemars(required, length(min = 1, max = 256))]
+    pub groups: Option<Vec<GroupFile>>,
+    #[schemars(length(max = 1024))]
+    pub checks: Option<Vec<CheckFile>>,
+    pub tolerance: Option<Tolerance>,
+    #[serde(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Expiry {
+    #[default]
+    Head,
+    Exit,
+}
+
+/// A whole number or text, such as `284`, `1KiB` or `30s`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Quantity {
+    Number(i64),
+    Text(String),
+}
+
+impl Quantity {
+    pub fn seconds(seconds: f64) -> Self {
+        Self::Text(format!("{seconds}s"))
+    }
+}
+
+impl fmt::Display for Quantity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+impl JsonSchema for Quantity {
+    fn schema_name() -> Cow<'static, str> {
+        "Quantity".into()
+    }
+
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"x-kubernetes-int-or-string": true})
+    }
+}
+
+impl ScenarioFile {
+    /// The file as JSON, with no password in it and no key that was left out.
+    pub fn to_public_json(&self) -> Value {
+        let mut public = self.clone();
+        let brokers = public.spec.iter_mut().flat_map(|spec| spec.brokers.iter_mut().flatten());
+        brokers.for_each(BrokerFile::redact);
+        let mut json = serde_json::to_value(public).unwrap_or_default();
+        remove_nulls(&mut json);
+        json
+    }
+}
+
+fn remove_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(remove_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(remove_nulls),
+        _ => {}
+    }
+}

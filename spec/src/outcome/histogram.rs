@@ -1,0 +1,169 @@
+//! An HDR histogram of times.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use hdrhistogram::serialization::{Deserializer, Serializer, V2DeflateSerializer};
+use serde::{Deserialize, Serialize};
+
+const SIGNIFICANT_DIGITS: u8 = 3;
+const NANOSECONDS: f64 = 1e9;
+/// Thirty years, which no time comes near.
+const LONGEST: f64 = 1e9;
+
+/// Times kept in nanoseconds to three digits, with their exact sum and maximum.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Stored", try_from = "Stored")]
+pub struct Histogram {
+    counts: hdrhistogram::Histogram<u64>,
+    sum: f64,
+    max: f64,
+}
+
+/// A distribution of times, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub mean: f64,
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Default for Histogram {
+    fn default() -> Self {
+        let counts = hdrhistogram::Histogram::new(SIGNIFICANT_DIGITS).expect("a valid precision");
+        Self { counts, sum: 0.0, max: 0.0 }
+    }
+}
+
+impl Histogram {
+    /// A negative time, which two clocks can produce, counts as zero: no sample is dropped.
+    #[inline]
+    pub fn record(&mut self, seconds: f64) {
+        let seconds = if seconds > 0.0 { seconds.min(LONGEST) } else { 0.0 };
+        let nanoseconds = (seconds * NANOSECONDS) as u64;
+        if self.counts.record(nanoseconds).is_err() {
+            self.counts.saturating_record(nanoseconds);
+        }
+        self.sum += seconds;
+        self.max = self.max.max(seconds);
+    }
+
+    /// Loses nothing: the result is what recording both sets of samples would give.
+    pub fn merge(&mut self, other: &Self) {
+        self.counts.add(&other.counts).expect("the histogram resizes itself");
+        self.sum += other.sum;
+        self.max = self.max.max(other.max);
+    }
+
+    pub fn len(&self) -> u64 {
+        self.counts.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.counts.is_empty()
+    }
+
+    /// Zero if there are no samples.
+    pub fn max(&self) -> f64 {
+        self.max
+    }
+
+    /// Zero if there are no samples.
+    pub fn quantile(&self, quantile: f64) -> f64 {
+        match self.counts.value_at_quantile(quantile) {
+            0 => 0.0,
+            nanoseconds => (nanoseconds as f64 / NANOSECONDS).min(self.max),
+        }
+    }
+
+    pub fn count_above(&self, seconds: f64) -> u64 {
+        self.len() - self.counts.count_between(0, (seconds * NANOSECONDS) as u64)
+    }
+
+    pub fn percentiles(&self) -> Option<Percentiles> {
+        (!self.is_empty()).then(|| Percentiles {
+            mean: self.sum / self.len() as f64,
+            p50: self.quantile(0.5),
+            p90: self.quantile(0.9),
+            p99: self.quantile(0.99),
+            p999: self.quantile(0.999),
+            max: self.max,
+        })
+    }
+
+    /// The counts, in nanoseconds.
+    pub fn hdr(&self) -> &hdrhistogram::Histogram<u64> {
+        &self.counts
+    }
+
+    /// The counts in HdrHistogram's compressed V2 encoding, the sum and the maximum.
+    pub fn to_parts(&self) -> (Vec<u8>, f64, f64) {
+        let mut encoded = Vec::new();
+        V2DeflateSerializer::new().serialize(&self.counts, &mut encoded).expect("a Vec takes all");
+        (encoded, self.sum, self.max)
+    }
+
+    pub fn from_parts(mut encoded: &[u8], sum: f64, max: f64) -> Result<Self, String> {
+        let malformed = |error: &dyn std::fmt::Display| format!("malformed histogram: {error}");
+        let decoded: hdrhistogram::Histogram<u64> =
+            Deserializer::new().deserialize(&mut encoded).map_err(|error| malformed(&error))?;
+        let mut histogram = Self { sum, max, ..Self::default() };
+        histogram.counts.add(&decoded).map_err(|error| malformed(&error))?;
+        Ok(histogram)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    hdr: String,
+    sum: f64,
+    max: f64,
+}
+
+impl From<Histogram> for Stored {
+    fn from(histogram: Histogram) -> Self {
+        let (encoded, sum, max) = histogram.to_parts();
+        Self { hdr: STANDARD.encode(encoded), sum, max }
+    }
+}
+
+impl TryFrom<Stored> for Histogram {
+    type Error = String;
+
+    fn try_from(stored: Stored) -> Result<Self, String> {
+        let encoded =
+            STANDARD.decode(stored.hdr).map_err(|e| format!("malformed histogram: {e}"))?;
+        Self::from_parts(&encoded, stored.sum, stored.max)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(samples: impl Iterator<Item = f64>) -> Histogram {
+        let mut histogram = Histogram::default();
+        samples.for_each(|sample| histogram.record(sample));
+        histogram
+    }
+
+    #[test]
+    fn merging_stored_halves_gives_the_whole() {
+        let samples = || std::iter::successors(Some(1e-6), |time| Some(time * 1.01)).take(2000);
+        let mut merged = of(samples().take(700));
+        let stored = serde_json::to_string(&of(samples().skip(700))).unwrap();
+        merged.merge(&serde_json::from_str(&stored).unwrap());
+        assert_eq!(merged.hdr(), of(samples()).hdr());
+        assert_eq!(merged.max(), samples().last().unwrap());
+    }
+
+    #[test]
+    fn tiny_and_negative_times_lose_no_samples() {
+        let histogram = of([-0.5, 0.0, 20e-6, 40e-6].into_iter());
+        assert_eq!(histogram.len(), 4);
+        assert!((histogram.quantile(0.75) - 20e-6).abs() < 2e-8);
+        assert_eq!(histogram.count_above(30e-6), 1);
+    }
+}

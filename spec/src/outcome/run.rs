@@ -1,0 +1,113 @@
+//! What only a real run has: how the agents and their connections behaved.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Histogram;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct RunDetails {
+    /// In hex. Every payload's header carries it.
+    pub id: String,
+    /// Seconds since the Unix epoch at the start of the warm-up.
+    pub started_at: f64,
+    /// Scenario time at which both the measurement and the prediction were cut.
+    pub cut: f64,
+    /// Scenario seconds around edges and deadlines in which nothing is called lost.
+    pub margin: f64,
+    pub brokers: Vec<BrokerDetails>,
+    pub agents: Vec<AgentDetails>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct BrokerDetails {
+    pub name: String,
+    pub embedded: bool,
+    /// The probed round trip in scenario seconds, which the model took as a pure delay.
+    pub delay: Option<f64>,
+}
+
+/// Times here are seconds of wall time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct AgentDetails {
+    pub name: String,
+    pub devices: u64,
+    /// How far the agent's clock was ahead of the controller's. It is corrected for.
+    pub clock_offset: f64,
+    /// The most by which that correction can be wrong.
+    pub clock_uncertainty: f64,
+    /// The longest time for which one of the agent's threads did not run.
+    pub longest_stall: f64,
+    /// Whether the agent's share is missing from the result.
+    pub lost: bool,
+}
+
+/// What a group's devices did. Times here are seconds of wall time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct Activity {
+    /// How long after its planned moment the generator got to each counted message.
+    pub send_lag: Histogram,
+    /// From opening a connection to being able to use it.
+    pub connect_time: Histogram,
+    /// Counted messages that the plan sends, but that the peer would not take in time.
+    pub unsent: u64,
+    /// Counted messages that the peer refused, or that were given up without its confirmation.
+    pub refused: u64,
+    /// Messages sent again after a reconnect.
+    pub retransmitted: u64,
+    /// Everything unplanned, by kind and then by reason.
+    pub incidents: BTreeMap<String, BTreeMap<String, u64>>,
+    /// Pairs of scenario time and devices connected.
+    pub online: Vec<(f64, u64)>,
+}
+
+impl Activity {
+    /// Reasons come from peers, so only this many of a kind are told apart.
+    const MAX_REASONS: usize = 16;
+
+    pub fn add_incident(&mut self, kind: &str, reason: &str, count: u64) {
+        let reasons = self.incidents.entry(kind.into()).or_default();
+        let fits = reasons.len() < Self::MAX_REASONS || reasons.contains_key(reason);
+        *reasons.entry(if fits { reason } else { "other" }.into()).or_default() += count;
+    }
+}
+
+/// The kinds of [`Activity::incidents`].
+pub mod incident {
+    pub const CONNECT_FAILED: &str = "connect-failed";
+    pub const CONNECTION_DROPPED: &str = "connection-dropped";
+    pub const SESSION_NOT_KEPT: &str = "session-not-kept";
+    pub const SESSION_LEFT: &str = "session-left";
+    pub const MESSAGE_REFUSED: &str = "message-refused";
+    pub const QOS_DOWNGRADED: &str = "qos-downgraded";
+    pub const FOREIGN_MESSAGE: &str = "foreign-message";
+    pub const CORRUPTED_PAYLOAD: &str = "corrupted-payload";
+    pub const MISROUTED_MESSAGE: &str = "misrouted-message";
+    pub const RECEIVER_OVERRUN: &str = "receiver-overrun";
+}
+
+/// What comparing the two sides of a flow, message by message, showed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct Evidence {
+    /// Lost deliveries that did arrive, but after their deadline.
+    pub lost_late: u64,
+    /// Lost deliveries that the broker should have kept for an offline receiver.
+    pub lost_while_offline: u64,
+    /// Deliveries that the plan allowed, but that went missing within the margin.
+    pub near_edge: u64,
+    /// Messages that arrived after a later one from the same sender.
+    pub reordered: u64,
+    /// The usual number of messages that a receiver got from one OFF period before losses began.
+    pub queue_limit: Option<u64>,
+}

@@ -1,0 +1,136 @@
+//! What became of a flow's expected deliveries.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Histogram, Percentiles};
+use crate::{Metric, Scenario};
+
+/// The end of one expected delivery.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Fate {
+    Delivered,
+    Expired,
+    Overflowed,
+    DroppedOffline,
+    /// Missing, though the plan allowed its timely delivery.
+    Lost,
+    /// Still waiting, within its lifetime, when the run ended.
+    Unfinished,
+}
+
+/// `expected` is always the sum of the six fates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Counts {
+    pub expected: u64,
+    pub delivered: u64,
+    pub expired: u64,
+    pub overflowed: u64,
+    pub dropped_offline: u64,
+    pub lost: u64,
+    pub unfinished: u64,
+    /// Further copies of a message that had already arrived. Not part of `expected`.
+    pub duplicates: u64,
+}
+
+impl Counts {
+    #[inline]
+    pub fn add(&mut self, fate: Fate) {
+        self.expected += 1;
+        *match fate {
+            Fate::Delivered => &mut self.delivered,
+            Fate::Expired => &mut self.expired,
+            Fate::Overflowed => &mut self.overflowed,
+            Fate::DroppedOffline => &mut self.dropped_offline,
+            Fate::Lost => &mut self.lost,
+            Fate::Unfinished => &mut self.unfinished,
+        } += 1;
+    }
+}
+
+/// One side of a flow, measured or predicted. Times are scenario seconds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Outcome {
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// `None` if nothing was expected.
+    pub success_rate: Option<f64>,
+    /// Deliveries for each second of births.
+    pub throughput: f64,
+    /// `None` if nothing was delivered.
+    pub response_time: Option<Percentiles>,
+    pub histogram: Histogram,
+    /// Deliveries over the whole run, uncounted ones included. Empty for a long-run prediction.
+    pub deliveries: Series,
+}
+
+impl Outcome {
+    /// `seconds` is the length of the window in which the counted messages were born.
+    pub fn new(counts: Counts, histogram: Histogram, deliveries: Series, seconds: f64) -> Self {
+        let delivered = counts.delivered as f64;
+        Self {
+            counts,
+            success_rate: (counts.expected > 0).then(|| delivered / counts.expected as f64),
+            throughput: if seconds > 0.0 { delivered / seconds } else { 0.0 },
+            response_time: histogram.percentiles(),
+            histogram,
+            deliveries,
+        }
+    }
+
+    /// `None` if the metric has no samples.
+    pub fn metric(&self, metric: Metric) -> Option<f64> {
+        let success_rate = self.success_rate?;
+        let Self { counts, response_time: times, .. } = self;
+        Some(match metric {
+            Metric::SuccessRate => success_rate,
+            Metric::Throughput => self.throughput,
+            Metric::Mean => times.as_ref()?.mean,
+            Metric::P50 => times.as_ref()?.p50,
+            Metric::P90 => times.as_ref()?.p90,
+            Metric::P99 => times.as_ref()?.p99,
+            Metric::P999 => times.as_ref()?.p999,
+            Metric::Max => times.as_ref()?.max,
+            Metric::Delivered => counts.delivered as f64,
+            Metric::Expired => counts.expired as f64,
+            Metric::Overflowed => counts.overflowed as f64,
+            Metric::DroppedOffline => counts.dropped_offline as f64,
+            Metric::Lost => counts.lost as f64,
+            Metric::Unfinished => counts.unfinished as f64,
+            Metric::Duplicates => counts.duplicates as f64,
+        })
+    }
+}
+
+/// Events counted in equal steps from the start of the warm-up.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Series {
+    /// Seconds.
+    pub step: f64,
+    pub counts: Vec<u64>,
+}
+
+impl Series {
+    const MAX_STEPS: usize = 1000;
+
+    /// A series whose step, a power of ten, fits the scenario's length.
+    pub fn for_scenario(scenario: &Scenario) -> Self {
+        let step = 10_f64.powf((scenario.horizon() / 300.0).log10().ceil());
+        Self { step, counts: Vec::new() }
+    }
+
+    pub fn record(&mut self, time: f64) {
+        let index = (time / self.step) as usize;
+        if index < Self::MAX_STEPS {
+            self.counts.resize(self.counts.len().max(index + 1), 0);
+            self.counts[index] += 1;
+        }
+    }
+
+    pub fn merge(&mut self, counts: &[u64]) {
+        self.counts.resize(self.counts.len().max(counts.len()), 0);
+        self.counts.iter_mut().zip(counts).for_each(|(total, count)| *total += count);
+    }
+}

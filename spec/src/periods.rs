@@ -1,0 +1,227 @@
+//! How long a device stays online and offline.
+
+use rand_distr::{Distribution as _, Exp1, Gamma, StandardNormal};
+
+use crate::plan::Stream;
+use crate::read::did_you_mean;
+use crate::units::parse_duration;
+
+/// The shortest mean period. Below it a timeline would be nothing but edges.
+const SHORTEST: f64 = 0.001;
+
+/// The ON/OFF process behind a group's `connectivity` or `network`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct OnOff {
+    pub periods: Periods,
+    /// Whether every device of the group follows the same timeline.
+    pub shared: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Periods {
+    Random {
+        online: Distribution,
+        offline: Distribution,
+    },
+    /// Starts when the window opens. Never empty.
+    Script {
+        steps: Vec<Step>,
+        repeat: bool,
+    },
+}
+
+/// One period of a script.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Step {
+    pub online: bool,
+    pub seconds: f64,
+}
+
+/// A distribution of periods, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Distribution {
+    Exponential {
+        mean: f64,
+    },
+    Fixed(f64),
+    Uniform {
+        min: f64,
+        max: f64,
+    },
+    /// The mean and deviation of the logarithm.
+    LogNormal {
+        mu: f64,
+        sigma: f64,
+    },
+    Weibull {
+        scale: f64,
+        shape: f64,
+    },
+    Pareto {
+        min: f64,
+        shape: f64,
+    },
+}
+
+impl OnOff {
+    pub fn new(periods: Periods, shared: bool) -> Self {
+        Self { periods, shared }
+    }
+
+    /// The mean length of the online or the offline periods; zero if there are none.
+    pub fn mean(&self, online: bool) -> f64 {
+        match &self.periods {
+            Periods::Random { online: on, offline: off } => if online { on } else { off }.mean(),
+            Periods::Script { steps, .. } => {
+                let periods = steps.chunk_by(|a, b| a.online == b.online);
+                let count = periods.filter(|period| period[0].online == online).count();
+                time_spent(steps, online) / count.max(1) as f64
+            }
+        }
+    }
+
+    /// The share of time spent online; for a script, over one pass.
+    pub fn share_online(&self) -> f64 {
+        let [on, off] = [true, false].map(|online| match &self.periods {
+            Periods::Random { .. } => self.mean(online),
+            Periods::Script { steps, .. } => time_spent(steps, online),
+        });
+        on / (on + off)
+    }
+}
+
+fn time_spent(steps: &[Step], online: bool) -> f64 {
+    steps.iter().filter(|step| step.online == online).map(|step| step.seconds).sum()
+}
+
+fn long_enough(seconds: f64) -> Result<f64, String> {
+    if seconds >= SHORTEST {
+        return Ok(seconds);
+    }
+    Err("a period must be 1ms or longer; leave the whole block out to stay online".into())
+}
+
+impl Step {
+    /// Parses `online 20s` or `offline 5s`.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let lower = text.trim().to_lowercase();
+        let (online, length) = match lower.split_once(char::is_whitespace) {
+            Some(("online", length)) => (true, length),
+            Some(("offline", length)) => (false, length),
+            _ => return Err(format!("`{text}` is not a period; write it like `online 20s`")),
+        };
+        Ok(Self { online, seconds: long_enough(parse_duration(length)?)? })
+    }
+}
+
+impl Distribution {
+    const FORMS: [(&str, &str); 6] = [
+        ("exponential", "mean"),
+        ("fixed", "length"),
+        ("uniform", "min, max"),
+        ("lognormal", "mean, standard deviation"),
+        ("weibull", "scale, shape"),
+        ("pareto", "min, shape"),
+    ];
+
+    /// Parses a mean such as `40s`, or a form such as `uniform(5s, 25s)`.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let distribution = match text.trim().split_once('(') {
+            None => Self::Exponential { mean: parse_duration(text)? },
+            Some((name, rest)) => {
+                let unclosed = "the ( is never closed; inside { }, quote a value that has a comma";
+                let arguments: Vec<_> =
+                    rest.strip_suffix(')').ok_or(unclosed)?.split(',').collect();
+                Self::named(&name.trim().to_lowercase().replace('-', ""), &arguments)?
+            }
+        };
+        long_enough(distribution.mean()).map(|_| distribution)
+    }
+
+    fn named(name: &str, arguments: &[&str]) -> Result<Self, String> {
+        let shape = |text: &str, least: f64| {
+            let shape = text.trim().parse().ok().filter(|&shape| shape > least && shape <= 1000.0);
+            shape.ok_or(format!("the shape of {name} must be a number over {least}, up to 1000"))
+        };
+        Ok(match (name, arguments) {
+            ("exponential", [mean]) => Self::Exponential { mean: parse_duration(mean)? },
+            ("fixed", [length]) => Self::Fixed(parse_duration(length)?),
+            ("uniform", [min, max]) => match (parse_duration(min)?, parse_duration(max)?) {
+                (min, max) if min <= max => Self::Uniform { min, max },
+                _ => return Err("uniform(min, max) needs the shorter time first".into()),
+            },
+            ("lognormal", [mean, deviation]) => {
+                let mean = long_enough(parse_duration(mean)?)?;
+                let variance = (parse_duration(deviation)? / mean).powi(2).ln_1p();
+                Self::LogNormal { mu: mean.ln() - variance / 2.0, sigma: variance.sqrt() }
+            }
+            ("weibull", [scale, k]) => {
+                Self::Weibull { scale: parse_duration(scale)?, shape: shape(k, 0.1)? }
+            }
+            // At a shape of 1 or less the mean is infinite, and no stationary state exists.
+            ("pareto", [min, k]) => {
+                Self::Pareto { min: parse_duration(min)?, shape: shape(k, 1.0)? }
+            }
+            _ => {
+                return Err(match Self::FORMS.iter().find(|form| form.0 == name) {
+                    Some((_, arguments)) => format!("write it as {name}({arguments})"),
+                    None => {
+                        let hint = did_you_mean(name, Self::FORMS.map(|form| form.0));
+                        format!("`{name}` is not a distribution; {hint}")
+                    }
+                });
+            }
+        })
+    }
+
+    pub fn mean(&self) -> f64 {
+        match *self {
+            Self::Exponential { mean } | Self::Fixed(mean) => mean,
+            Self::Uniform { min, max } => (min + max) / 2.0,
+            Self::LogNormal { mu, sigma } => (mu + sigma * sigma / 2.0).exp(),
+            Self::Weibull { scale, shape } => scale * libm::tgamma(1.0 + 1.0 / shape),
+            Self::Pareto { min, shape } => min * shape / (shape - 1.0),
+        }
+    }
+
+    pub(crate) fn sample(&self, stream: &mut Stream) -> f64 {
+        match *self {
+            Self::Exponential { mean } => mean * stream.exponential(),
+            Self::Fixed(length) => length,
+            Self::Uniform { min, max } => min + (max - min) * stream.uniform(),
+            Self::LogNormal { mu, sigma } => {
+                let normal: f64 = StandardNormal.sample(stream.rng());
+                (mu + sigma * normal).exp()
+            }
+            Self::Weibull { scale, shape } => scale * stream.exponential().powf(1.0 / shape),
+            Self::Pareto { min, shape } => min * (stream.exponential() / shape).exp(),
+        }
+    }
+
+    /// What is left of the period that covers a random moment. Long periods cover more moments, so
+    /// this is a uniform share of a length-biased period.
+    pub(crate) fn sample_remainder(&self, stream: &mut Stream) -> f64 {
+        let covering = match *self {
+            Self::Exponential { .. } => return self.sample(stream),
+            Self::Fixed(length) => length,
+            Self::Uniform { min, max } => {
+                (min * min + (max * max - min * min) * stream.uniform()).sqrt()
+            }
+            Self::LogNormal { mu, sigma } => {
+                Self::LogNormal { mu: mu + sigma * sigma, sigma }.sample(stream)
+            }
+            Self::Weibull { scale, shape } => {
+                let biased: f64 = match Gamma::new(1.0 + 1.0 / shape, 1.0) {
+                    Ok(gamma) => gamma.sample(stream.rng()),
+                    Err(_) => Exp1.sample(stream.rng()),
+                };
+                scale * biased.powf(1.0 / shape)
+            }
+            Self::Pareto { min, shape } => Self::Pareto { min, shape: shape - 1.0 }.sample(stream),
+        };
+        covering * stream.uniform()
+    }
+}

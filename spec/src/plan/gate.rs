@@ -1,0 +1,166 @@
+//! A cursor over ON and OFF periods.
+
+use std::sync::Arc;
+
+use super::{Key, Stream};
+use crate::periods::{OnOff, Periods};
+
+/// ON while all of its processes are. It only moves forward; clone it to look ahead.
+///
+/// A gate that has any process is OFF for good from its horizon, so that every wait ends.
+#[derive(Clone, Debug)]
+pub struct Gate {
+    cycles: Vec<Cycle>,
+    horizon: f64,
+    on: bool,
+    since: f64,
+    until: f64,
+}
+
+impl Default for Gate {
+    /// Always ON.
+    fn default() -> Self {
+        Self::new([], 0.0, f64::INFINITY)
+    }
+}
+
+impl Gate {
+    /// Random processes start in their stationary state at time 0, and scripts at `script_start`.
+    pub fn new(
+        processes: impl IntoIterator<Item = (Arc<OnOff>, Key)>,
+        script_start: f64,
+        horizon: f64,
+    ) -> Self {
+        let cycles =
+            processes.into_iter().map(|(process, key)| Cycle::new(process, key, script_start));
+        let mut cycles: Vec<_> = cycles.collect();
+        cycles.shrink_to_fit();
+        let until = if cycles.is_empty() { f64::INFINITY } else { f64::NEG_INFINITY };
+        let mut gate = Self { cycles, horizon, on: true, since: f64::NEG_INFINITY, until };
+        gate.seek(0.0);
+        gate
+    }
+
+    /// Moves to the period that holds `time`, unless already past it, and says if it is ON.
+    #[inline]
+    pub fn seek(&mut self, time: f64) -> bool {
+        if time >= self.until {
+            self.advance(time);
+        }
+        self.on
+    }
+
+    /// When the current ON period began.
+    #[inline]
+    pub fn since(&self) -> f64 {
+        self.since
+    }
+
+    /// When the current period ends.
+    #[inline]
+    pub fn until(&self) -> f64 {
+        self.until
+    }
+
+    /// The first ON moment from `time`, which is infinite if none comes before the horizon.
+    #[inline]
+    pub fn next_on(&mut self, time: f64) -> f64 {
+        if self.seek(time) {
+            return time.max(self.since);
+        }
+        let time = self.until;
+        self.seek(time);
+        time
+    }
+
+    /// Whether the gate is ON at every moment from `start` to `end`.
+    #[inline]
+    pub fn stays_on(&mut self, start: f64, end: f64) -> bool {
+        self.seek(start) && self.since <= start && end <= self.until
+    }
+
+    fn advance(&mut self, time: f64) {
+        if self.cycles.is_empty() {
+            return;
+        }
+        self.on = time < self.horizon && self.off_until(time).is_none();
+        if self.on {
+            self.since = self.cycles.iter().map(|c| c.start).fold(f64::NEG_INFINITY, f64::max);
+            self.until = self.cycles.iter().map(|cycle| cycle.end).fold(self.horizon, f64::min);
+            return;
+        }
+        self.until = time;
+        while self.until < self.horizon {
+            match self.off_until(self.until) {
+                Some(later) => self.until = later,
+                None => return,
+            }
+        }
+        self.until = f64::INFINITY;
+    }
+
+    /// The latest end among the processes that are OFF at `time`.
+    fn off_until(&mut self, time: f64) -> Option<f64> {
+        let horizon = self.horizon;
+        self.cycles.iter_mut().for_each(|cycle| cycle.seek(time, horizon));
+        self.cycles.iter().filter(|cycle| !cycle.on).map(|cycle| cycle.end).reduce(f64::max)
+    }
+}
+
+/// The current period of one process.
+#[derive(Clone, Debug)]
+struct Cycle {
+    process: Arc<OnOff>,
+    stream: Stream,
+    next_step: usize,
+    on: bool,
+    start: f64,
+    end: f64,
+}
+
+impl Cycle {
+    fn new(process: Arc<OnOff>, key: Key, script_start: f64) -> Self {
+        let mut stream = key.stream();
+        let (on, end) = match &process.periods {
+            Periods::Random { online, offline } => {
+                let on = stream.uniform() <= process.share_online();
+                (on, if on { online } else { offline }.sample_remainder(&mut stream))
+            }
+            Periods::Script { repeat: false, .. } => (true, script_start),
+            // Whole passes fill the warm-up, so that one begins just as the window opens.
+            Periods::Script { steps, repeat: true } => {
+                let pass: f64 = steps.iter().map(|step| step.seconds).sum();
+                (true, script_start - (script_start / pass).ceil() * pass)
+            }
+        };
+        Self { process, stream, next_step: 0, on, start: f64::NEG_INFINITY, end }
+    }
+
+    fn seek(&mut self, time: f64, horizon: f64) {
+        // A script may name one state twice in a row, which makes one period and no edge.
+        while self.end <= time || (self.end < horizon && self.script_goes_on()) {
+            let (on, length) = match &self.process.periods {
+                Periods::Random { online, offline } => {
+                    (!self.on, if self.on { offline } else { online }.sample(&mut self.stream))
+                }
+                Periods::Script { steps, repeat } => {
+                    let step = steps.get(self.next_step);
+                    self.next_step += 1;
+                    if *repeat {
+                        self.next_step %= steps.len();
+                    }
+                    step.map_or((true, f64::INFINITY), |step| (step.online, step.seconds))
+                }
+            };
+            if on != self.on {
+                (self.on, self.start) = (on, self.end);
+            }
+            self.end += length;
+        }
+    }
+
+    fn script_goes_on(&self) -> bool {
+        let Periods::Script { steps, .. } = &self.process.periods else { return false };
+        steps.get(self.next_step).is_none_or(|step| step.online) == self.on
+    }
+}

@@ -1,0 +1,158 @@
+//! Holds a document to the JSON Schema of a type.
+//!
+//! serde stops at the first error. This walk notes each misfit and removes it instead, so the rest
+//! still deserializes and can be validated in the same pass.
+
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::yaml::child_path;
+use super::{Document, Problems, did_you_mean};
+
+/// Past this many problems a file is not worth describing further.
+const MAX_PROBLEMS: usize = 200;
+
+impl Document {
+    /// Deserializes what fits `T`, and adds a problem for everything else.
+    pub fn decode<T: JsonSchema + DeserializeOwned>(&self, problems: &mut Problems) -> Option<T> {
+        let settings = SchemaSettings::draft2020_12().with(|s| s.inline_subschemas = true);
+        let schema = settings.into_generator().into_root_schema_for::<T>().to_value();
+        let fitted = Walk { root: &schema, problems }.fit(&schema, &self.value, "")?;
+        problems.take("", serde_json::from_value(fitted).map_err(|error| error.to_string()))
+    }
+}
+
+struct Walk<'a> {
+    root: &'a Value,
+    problems: &'a mut Problems,
+}
+
+impl Walk<'_> {
+    fn fit(&mut self, schema: &Value, value: &Value, path: &str) -> Option<Value> {
+        if let Some(pointer) = schema["$ref"].as_str() {
+            let target = self.root.pointer(pointer.trim_start_matches('#'))?;
+            return self.fit(target, value, path);
+        }
+        if let Some([inner, _null]) = schema["anyOf"].as_array().map(Vec::as_slice) {
+            return self.fit(inner, value, path);
+        }
+        let fitted = match (kind(schema), value) {
+            (Some("object"), Value::Object(fields)) => Ok(self.object(schema, fields, path)),
+            (Some("object"), _) => Err(expected("a mapping of keys to values", value)),
+            (Some("array"), Value::Array(items)) => self.array(schema, items, path),
+            (Some("array"), _) => Err(expected("a list", value)),
+            (Some("string"), _) => text(schema, value),
+            (Some(kind @ ("number" | "integer")), _) => number(schema, kind == "integer", value),
+            (Some("boolean"), _) => boolean(value),
+            _ if schema["x-kubernetes-int-or-string"] == true && !value.is_i64() => {
+                text(schema, value)
+            }
+            _ => Ok(value.clone()),
+        };
+        self.problems.take(path, fitted)
+    }
+
+    fn object(&mut self, schema: &Value, fields: &Map<String, Value>, path: &str) -> Value {
+        let mut fitted = Map::new();
+        for (key, value) in fields {
+            if self.problems.0.len() >= MAX_PROBLEMS {
+                break;
+            }
+            let field = child_path(path, key);
+            let inner = schema["properties"].get(key).unwrap_or(&schema["additionalProperties"]);
+            if *inner == false {
+                let known = schema["properties"].as_object().into_iter().flat_map(Map::keys);
+                let hint = did_you_mean(key, known.map(String::as_str));
+                self.problems.add(field, format!("unknown key; {hint}"));
+            } else if !value.is_null() {
+                fitted.extend(self.fit(inner, value, &field).map(|value| (key.clone(), value)));
+            }
+        }
+        for key in schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            if !fitted.contains_key(key) {
+                self.problems.add(child_path(path, key), "is missing");
+            }
+        }
+        fitted.into()
+    }
+
+    fn array(&mut self, schema: &Value, items: &[Value], path: &str) -> Result<Value, String> {
+        let count = items.len() as u64;
+        if let Some(most) = schema["maxItems"].as_u64().filter(|&most| count > most) {
+            return Err(format!("has {count} entries, and the limit is {most}"));
+        }
+        if let Some(least) = schema["minItems"].as_u64().filter(|&least| count < least) {
+            return Err(format!("needs at least {least} entry"));
+        }
+        let inner = &schema["items"];
+        let mut fitted = Vec::new();
+        for (index, item) in items.iter().enumerate() {
+            if self.problems.0.len() >= MAX_PROBLEMS {
+                break;
+            }
+            // A misfit keeps its place, so that later problems name the right index.
+            let blank = || (kind(inner) == Some("object")).then(|| Map::new().into());
+            fitted.extend(self.fit(inner, item, &format!("{path}[{index}]")).or_else(blank));
+        }
+        Ok(fitted.into())
+    }
+}
+
+fn kind(schema: &Value) -> Option<&str> {
+    match &schema["type"] {
+        Value::Array(kinds) => kinds.iter().filter_map(Value::as_str).find(|&kind| kind != "null"),
+        kind => kind.as_str(),
+    }
+}
+
+fn expected(what: &str, found: &Value) -> String {
+    let found = match found {
+        Value::Object(_) => "a mapping".into(),
+        Value::Array(_) => "a list".into(),
+        Value::Null => "nothing".into(),
+        // It may be a url with a password, pasted in the wrong place.
+        Value::String(text) if text.contains('@') || text.len() > 60 => "text".into(),
+        scalar => scalar.to_string(),
+    };
+    format!("expected {what}, found {found}")
+}
+
+fn text(schema: &Value, value: &Value) -> Result<Value, String> {
+    let text = match value {
+        Value::String(text) => text.clone(),
+        Value::Number(_) | Value::Bool(_) => value.to_string(),
+        _ => return Err(expected("a single value", value)),
+    };
+    let Some(choices) = schema["enum"].as_array() else { return Ok(text.into()) };
+    let choices = choices.iter().filter_map(Value::as_str);
+    match choices.clone().find(|choice| choice.eq_ignore_ascii_case(text.trim())) {
+        Some(choice) => Ok(choice.into()),
+        None => Err(format!("`{text}` is not known; {}", did_you_mean(&text, choices))),
+    }
+}
+
+fn number(schema: &Value, whole: bool, value: &Value) -> Result<Value, String> {
+    let what = if whole { "a whole number" } else { "a number" };
+    let number = (value.as_f64().filter(|number| !whole || number.fract() == 0.0))
+        .ok_or_else(|| expected(what, value))?;
+    if let Some(least) = schema["minimum"].as_f64().filter(|&least| number < least) {
+        return Err(format!("must be at least {least}, found {value}"));
+    }
+    let widest = (schema["format"] == "uint32").then_some(f64::from(u32::MAX));
+    if let Some(most) = schema["maximum"].as_f64().or(widest).filter(|&most| number > most) {
+        return Err(format!("must be at most {most}, found {value}"));
+    }
+    Ok(if whole && value.is_f64() { (number as i64).into() } else { value.clone() })
+}
+
+/// Takes the YAML 1.1 spellings too, as kubectl does.
+fn boolean(value: &Value) -> Result<Value, String> {
+    match value.as_str().map(str::to_lowercase).as_deref() {
+        None if value.is_boolean() => Ok(value.clone()),
+        Some("true" | "yes" | "on") => Ok(true.into()),
+        Some("false" | "no" | "off") => Ok(false.into()),
+        _ => Err(expected("true or false", value)),
+    }
+}

@@ -1,0 +1,72 @@
+//! Validates checks.
+
+use serde_json::Value;
+
+use crate::file::{Bound, CheckFile};
+use crate::read::{Problems, did_you_mean};
+use crate::units::parse_duration;
+use crate::{Check, Metric, Scenario};
+
+pub(super) fn resolve_all(
+    files: &[CheckFile],
+    scenario: &Scenario,
+    problems: &mut Problems,
+) -> Vec<Check> {
+    (files.iter().enumerate())
+        .filter_map(|(n, file)| resolve(file, &format!("spec.checks[{n}]"), scenario, problems))
+        .collect()
+}
+
+fn resolve(
+    file: &CheckFile,
+    path: &str,
+    scenario: &Scenario,
+    problems: &mut Problems,
+) -> Option<Check> {
+    let [from, to] = [("from", &file.from), ("to", &file.to)].map(|(key, name)| {
+        problems.take(format!("{path}.{key}"), find_group(scenario, name.as_ref()?))
+    });
+    let metric = file.metric?;
+    let [min, max] = [("min", &file.min), ("max", &file.max)].map(|(key, bound)| {
+        problems.take(format!("{path}.{key}"), parse_bound(metric, bound.as_ref()?))
+    });
+    let check = Check { metric, min, max, from, to };
+    let names_a_flow = (from.is_some() || to.is_some()) && !problems.concern("spec.groups");
+    if problems.concern(path) {
+        return None;
+    } else if min.is_none() && max.is_none() {
+        problems.add(path, "needs a min or a max");
+    } else if min.zip(max).is_some_and(|(min, max)| min > max) {
+        problems.add(path, "min is above max, so nothing can pass");
+    } else if names_a_flow && !scenario.flows.iter().any(|&flow| check.applies_to(flow)) {
+        problems.add(path, "names no flow; a flow needs matching topics on one broker");
+    }
+    Some(check)
+}
+
+fn find_group(scenario: &Scenario, name: &str) -> Result<usize, String> {
+    let names = || scenario.groups.iter().map(|group| group.name.as_str());
+    let unknown = || format!("no group is named `{name}`; {}", did_you_mean(name, names()));
+    names().position(|known| known == name).ok_or_else(unknown)
+}
+
+fn parse_bound(metric: Metric, Bound(bound): &Bound) -> Result<f64, String> {
+    let text = match bound {
+        Value::String(text) => text.trim().to_owned(),
+        other => other.to_string(),
+    };
+    if metric.is_response_time() {
+        return parse_duration(&text);
+    }
+    let number = match text.strip_suffix('%').filter(|_| metric == Metric::SuccessRate) {
+        Some(percent) => percent.trim().parse::<f64>().map(|percent| percent / 100.0),
+        None => text.parse(),
+    };
+    match number {
+        Ok(share) if metric == Metric::SuccessRate && share > 1.0 => {
+            Err(format!("a success rate is at most 1; write 0.6 or 60%, not `{text}`"))
+        }
+        Ok(number) if number >= 0.0 && number.is_finite() => Ok(number),
+        _ => Err(format!("{metric} takes a number of 0 or more, found `{text}`")),
+    }
+}

@@ -1,0 +1,133 @@
+//! From a file to a valid [`Scenario`], or to the list of all its problems.
+
+mod broker;
+mod check;
+mod group;
+mod timing;
+
+use std::time::Duration;
+
+use crate::file::{KIND, Quantity, ScenarioFile, Spec};
+use crate::read::{Document, Problems, decode_text, parse_documents};
+use crate::units::parse_duration;
+use crate::{Flow, Group, Role, Scenario, TimeScale};
+
+const MAX_DEVICES: u64 = 10_000_000;
+const DEFAULT_MARGIN: Duration = Duration::from_millis(100);
+
+impl Scenario {
+    /// Reads the one Scenario in a YAML or JSON file. Documents of other kinds are passed over.
+    pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, Problems> {
+        Self::from_document(&Self::find_document(bytes.as_ref())?)
+    }
+
+    /// The one Scenario in a file, before validation.
+    pub fn find_document(bytes: &[u8]) -> Result<Document, Problems> {
+        let mut documents = parse_documents(&decode_text(bytes)?)?;
+        if documents.len() > 1 {
+            let kind = |document: &Document| document.value["kind"].as_str().map(str::to_lowercase);
+            documents.retain(|document| kind(document).is_none_or(|k| k == KIND.to_lowercase()));
+        }
+        if let Some(second) = documents.get(1) {
+            let message = "a second Scenario starts here; give each one its own file";
+            return Err(Problems::in_file(second.line_of(""), message));
+        }
+        documents.pop().ok_or_else(|| Problems::in_file(None, "the file holds no Scenario"))
+    }
+
+    pub fn from_document(document: &Document) -> Result<Self, Problems> {
+        let mut problems = Problems::default();
+        let file = document.decode(&mut problems);
+        match file.and_then(|file| resolve(file, &mut problems)) {
+            Some(scenario) if problems.is_empty() => Ok(scenario),
+            _ => Err(document.locate(problems)),
+        }
+    }
+}
+
+/// Stands in a default for each bad value and goes on, so that later problems are found too.
+fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> {
+    let name = file.metadata.as_ref().and_then(|metadata| metadata.name.as_deref());
+    let name = valid_name(name, "metadata.name", problems);
+    let spec = file.spec.as_mut()?;
+    let brokers = broker::resolve_all(spec.brokers.as_deref().unwrap_or_default(), problems);
+    let groups = group::resolve_all(spec.groups.as_deref().unwrap_or_default(), &brokers, problems);
+    if groups.iter().map(|group| u64::from(group.count)).sum::<u64>() > MAX_DEVICES {
+        problems.add("spec.groups", format!("the limit is {MAX_DEVICES} devices in all"));
+    }
+    let timing = timing::resolve(spec, &groups, problems);
+    (spec.warmup, spec.drain) =
+        (Some(Quantity::seconds(timing.warmup)), Some(Quantity::seconds(timing.drain)));
+    let margin = duration(&spec.margin, "spec.margin", problems);
+    let Spec { time_scale, seed, expiry, tolerance, checks, .. } = spec.clone();
+    let mut scenario = Scenario {
+        name,
+        warmup: timing.warmup,
+        duration: timing.duration,
+        drain: timing.drain,
+        time_scale: TimeScale(time_scale.unwrap_or(1.0)),
+        seed: seed.unwrap_or(1),
+        expiry: expiry.unwrap_or_default(),
+        margin: margin.map_or(DEFAULT_MARGIN, Duration::from_secs_f64),
+        brokers,
+        groups,
+        flows: Vec::new(),
+        checks: Vec::new(),
+        tolerance: tolerance.unwrap_or_default(),
+        file,
+    };
+    if !problems.concern("spec.groups") {
+        scenario.flows = find_flows(&scenario);
+        if scenario.groups.iter().all(|group| group.role != Role::Publisher) {
+            problems.add("spec.groups", "no group sends anything; add a publisher");
+        }
+    }
+    crate::wire::resolve(&mut scenario, problems);
+    crate::file::validate_cluster(&scenario, problems);
+    scenario.checks = check::resolve_all(&checks.unwrap_or_default(), &scenario, problems);
+    Some(scenario)
+}
+
+fn find_flows(scenario: &Scenario) -> Vec<Flow> {
+    let with_role = |role| {
+        let groups = scenario.groups.iter().enumerate();
+        groups.filter(move |(_, group): &(usize, &Group)| group.role == role)
+    };
+    let mut flows = Vec::new();
+    for (from, sender) in with_role(Role::Publisher) {
+        for (to, _) in with_role(Role::Subscriber).filter(|(_, to)| to.broker == sender.broker) {
+            let flow = Flow { from, to };
+            if (0..sender.count).any(|index| !scenario.audience(flow, index).is_empty()) {
+                flows.push(flow);
+            }
+        }
+    }
+    flows
+}
+
+fn duration(written: &Option<Quantity>, field: &str, problems: &mut Problems) -> Option<f64> {
+    problems.take(field, parse_duration(&written.as_ref()?.to_string()))
+}
+
+fn valid_name(name: Option<&str>, field: &str, problems: &mut Problems) -> String {
+    let name = name.unwrap_or_default();
+    if name.trim().is_empty() || name.len() > 253 || name.contains(char::is_control) {
+        problems.add(field, "must be 1 to 253 bytes of text on one line");
+    }
+    name.into()
+}
+
+/// Validates the name of a list's entry against the names before it.
+fn unique_name<'a>(
+    name: Option<&str>,
+    mut earlier: impl Iterator<Item = &'a String>,
+    path: &str,
+    problems: &mut Problems,
+) -> String {
+    let field = format!("{path}.name");
+    let name = valid_name(name, &field, problems);
+    if earlier.any(|other| *other == name) {
+        problems.add(field, format!("`{name}` is already taken; each needs its own name"));
+    }
+    name
+}

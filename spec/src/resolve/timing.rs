@@ -1,0 +1,42 @@
+//! The warm-up, the window and the drain.
+
+use super::duration;
+use crate::file::Spec;
+use crate::read::Problems;
+use crate::units::MAX_SECONDS;
+use crate::{Group, Role};
+
+pub(super) struct Timing {
+    pub warmup: f64,
+    pub duration: f64,
+    pub drain: f64,
+}
+
+pub(super) fn resolve(spec: &Spec, groups: &[Group], problems: &mut Problems) -> Timing {
+    let window = duration(&spec.duration, "spec.duration", problems).unwrap_or(1.0);
+    if window == 0.0 {
+        problems.add("spec.duration", "must be longer than 0");
+    }
+    let limits: Vec<_> = (groups.iter().filter(|group| group.role == Role::Publisher))
+        .map(|group| group.lifetime.limit())
+        .collect();
+    let longest = limits.iter().flatten().copied().reduce(f64::max);
+    let some_unlimited = limits.contains(&None);
+
+    // Backlogs build over a few OFF periods, and nothing older than a lifetime matters.
+    let processes = groups.iter().flat_map(|group| [&group.connectivity, &group.network]).flatten();
+    let backlog = 3.0 * processes.map(|process| process.mean(false)).fold(0.0, f64::max);
+    let memory = longest.filter(|_| !some_unlimited).map_or(backlog, |life| life.min(backlog));
+    let warmup = duration(&spec.warmup, "spec.warmup", problems);
+    let warmup = warmup.unwrap_or(memory.max(1.0).min(window));
+
+    let drain = duration(&spec.drain, "spec.drain", problems).unwrap_or(match longest {
+        Some(longest) if some_unlimited => window.max(longest + 2.0),
+        Some(longest) => longest + 2.0,
+        None => window,
+    });
+    if warmup + window + drain > MAX_SECONDS {
+        problems.add("spec.duration", "with the warm-up and drain, is over the limit of 365 days");
+    }
+    Timing { warmup, duration: window, drain }
+}

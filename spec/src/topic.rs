@@ -1,0 +1,142 @@
+//! Topics and filters with a place for the device's index.
+
+use std::fmt::Write;
+use std::ops::Range;
+
+const MAX_BYTES: usize = 4096;
+
+/// A topic or a filter, in which `{i}` stands for the device's index and `{i%N}` for its remainder.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Topic(Vec<Part>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Part {
+    Text(String),
+    Index,
+    Remainder(u32),
+}
+
+impl Topic {
+    /// A topic to send to.
+    pub fn name(text: &str) -> Result<Self, String> {
+        if text.contains(['+', '#']) {
+            return Err("only a subscriber's topic can hold the wildcards + and #".into());
+        } else if text.starts_with('$') {
+            return Err("topics that start with $ belong to the broker".into());
+        }
+        Self::template(text)
+    }
+
+    /// A filter to subscribe to.
+    pub fn filter(text: &str) -> Result<Self, String> {
+        let mut levels = text.split('/').peekable();
+        while let Some(level) = levels.next() {
+            if level.contains(['+', '#']) && level.len() > 1 {
+                return Err(format!("a wildcard must fill its whole level, unlike `{level}`"));
+            } else if level == "#" && levels.peek().is_some() {
+                return Err("# must be the last level".into());
+            }
+        }
+        let filter = Self::template(text)?;
+        if filter.0.iter().any(|part| matches!(part, Part::Remainder(_))) {
+            return Err("a filter takes {i} only; put {i%N} in the publisher's topic".into());
+        }
+        Ok(filter)
+    }
+
+    fn template(text: &str) -> Result<Self, String> {
+        if text.is_empty() || text.len() > MAX_BYTES {
+            return Err(format!("must be 1 to {MAX_BYTES} bytes long"));
+        } else if text.contains(char::is_control) {
+            return Err("must not hold control characters".into());
+        }
+        let (mut parts, mut rest) = (Vec::new(), text);
+        while let Some((before, after)) = rest.split_once('{') {
+            let (name, tail) = after.split_once('}').ok_or("a { is never closed")?;
+            let modulus = name.strip_prefix("i%").and_then(|modulus| modulus.parse().ok());
+            let placeholder = match (name, modulus) {
+                ("i", _) => Part::Index,
+                (_, Some(modulus @ 1..)) => Part::Remainder(modulus),
+                _ => return Err(format!("`{{{name}}}` is not known; use {{i}} or {{i%N}}")),
+            };
+            parts.extend([Part::Text(before.into()), placeholder]);
+            rest = tail;
+        }
+        parts.push(Part::Text(rest.into()));
+        Ok(Self(parts))
+    }
+
+    pub fn for_device(&self, index: u32) -> String {
+        self.0.iter().fold(String::new(), |mut topic, part| {
+            let _infallible = match part {
+                Part::Text(text) => topic.write_str(text),
+                Part::Index => write!(topic, "{index}"),
+                Part::Remainder(modulus) => write!(topic, "{}", index % modulus),
+            };
+            topic
+        })
+    }
+
+    /// Which of `count` devices with this filter get `topic`: none, one or all.
+    ///
+    /// The index is read off the topic, so matching a fleet takes no table and no search.
+    pub fn audience(&self, topic: &str, count: u32) -> Range<u32> {
+        let head = match self.0.as_slice() {
+            [Part::Text(filter)] if matches(filter, topic) => return 0..count,
+            [Part::Text(head), _, ..] => head,
+            _ => return 0..0,
+        };
+        let prefix = head.rsplit('/').next().unwrap_or_default();
+        let level = topic.split('/').nth(head.matches('/').count());
+        let digits = level.and_then(|level| level.strip_prefix(prefix)).unwrap_or_default();
+        (1..=digits.len().min(8))
+            .filter_map(|length| digits.get(..length)?.parse().ok())
+            .find(|&index| index < count && matches(&self.for_device(index), topic))
+            .map_or(0..0, |index| index..index + 1)
+    }
+}
+
+/// Whether an MQTT filter matches a topic.
+pub fn matches(filter: &str, topic: &str) -> bool {
+    if topic.starts_with('$') && filter.starts_with(['+', '#']) {
+        return false;
+    }
+    let mut levels = topic.split('/');
+    for wanted in filter.split('/') {
+        if wanted == "#" {
+            return true;
+        } else if !levels.next().is_some_and(|level| wanted == "+" || wanted == level) {
+            return false;
+        }
+    }
+    levels.next().is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wildcards_match_as_mqtt_defines_them() {
+        for (filter, topic) in [("a/#", "a"), ("a/#", "a/b/c"), ("+/+", "/a"), ("a/+", "a/")] {
+            assert!(matches(filter, topic), "{filter} {topic}");
+        }
+        for (filter, topic) in [("a/+", "a"), ("+", "/a"), ("#", "$SYS/x"), ("a", "A")] {
+            assert!(!matches(filter, topic), "{filter} {topic}");
+        }
+    }
+
+    #[test]
+    fn the_audience_is_what_trying_every_device_finds() {
+        let filters =
+            ["a/{i}", "+/{i}/#", "a/1{i}", "a/{i}0", "a/{i}{i}", "{i}/+", "a/+", "#", "b"];
+        for filter in filters.map(|text| Topic::filter(text).unwrap()) {
+            for name in ["a/{i}", "a/{i%7}/{i}", "{i}/x", "a/0{i}", "a/é", "b"] {
+                for topic in (0..130).map(|index| Topic::name(name).unwrap().for_device(index)) {
+                    let tried = (0..25).filter(|&index| matches(&filter.for_device(index), &topic));
+                    assert!(filter.audience(&topic, 25).eq(tried), "{filter:?} {topic}");
+                }
+            }
+        }
+    }
+}
