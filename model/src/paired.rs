@@ -1,0 +1,83 @@
+//! The prediction for the very timelines that a run played.
+
+use std::ops::Range;
+
+use ebbtide_spec::outcome::{Counts, Fate, Histogram, Outcome, Series};
+use ebbtide_spec::{DeviceId, Scenario};
+
+use crate::pubsub::{Delivery, Emission, Observer, simulate};
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Paired {
+    /// For each group, the messages born in the window.
+    pub scheduled: Vec<u64>,
+    /// For each group, those of them that leave their device before the cut.
+    pub sent: Vec<u64>,
+    pub flows: Vec<Outcome>,
+    /// The part of the window before the cut.
+    pub window: Range<f64>,
+}
+
+/// Predicts the scenario's window as it stands at `cut`, with each broker's pure delay.
+///
+/// `counted` is shown each counted delivery with its predicted fate. It cannot affect the model.
+pub fn predict(
+    scenario: &Scenario,
+    cut: f64,
+    delays: &[f64],
+    counted: impl FnMut(&Delivery, Fate),
+) -> Paired {
+    let window = scenario.window().start..scenario.window().end.min(cut).max(scenario.warmup);
+    let flow = (Counts::default(), Histogram::default(), Series::for_scenario(scenario));
+    let mut tally = Tally {
+        window: window.clone(),
+        cut,
+        scheduled: vec![0; scenario.groups.len()],
+        sent: vec![0; scenario.groups.len()],
+        flows: vec![flow; scenario.flows.len()],
+        counted,
+    };
+    // Gates close for good at the horizon, so it has to lie past the cut.
+    simulate(scenario, cut.next_up(), delays, &mut tally);
+    let seconds = window.end - window.start;
+    let outcome = |(counts, times, series)| Outcome::new(counts, times, series, seconds);
+    let flows = tally.flows.into_iter().map(outcome).collect();
+    Paired { scheduled: tally.scheduled, sent: tally.sent, flows, window }
+}
+
+struct Tally<F> {
+    window: Range<f64>,
+    cut: f64,
+    scheduled: Vec<u64>,
+    sent: Vec<u64>,
+    flows: Vec<(Counts, Histogram, Series)>,
+    counted: F,
+}
+
+impl<F: FnMut(&Delivery, Fate)> Observer for Tally<F> {
+    fn emitted(&mut self, sender: DeviceId, emission: &Emission) {
+        if self.window.contains(&emission.birth.time) {
+            self.scheduled[sender.group] += 1;
+            let sent = emission.uplink.is_ok_and(|uplink| uplink.sent <= self.cut);
+            self.sent[sender.group] += u64::from(sent);
+        }
+    }
+
+    fn settled(&mut self, delivery: &Delivery) {
+        let (counts, times, series) = &mut self.flows[delivery.flow];
+        let Emission { birth, job, .. } = delivery.emission;
+        let fate = job.fate_at(delivery.end, self.cut);
+        let delivered = delivery.end.ok().filter(|_| fate == Fate::Delivered);
+        if let Some(time) = delivered {
+            series.record(time);
+        }
+        if self.window.contains(&birth.time) {
+            counts.add(fate);
+            if let Some(time) = delivered {
+                times.record(time - birth.time);
+            }
+            (self.counted)(delivery, fate);
+        }
+    }
+}
