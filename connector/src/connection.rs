@@ -1,0 +1,198 @@
+//! Keeps a link in the state that its owner wants, and backs off when the peer will not have it.
+
+use std::hash::{BuildHasher, RandomState};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep};
+
+use crate::{Event, Fault, Link, Message, Posted};
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LONGEST_RETRY: Duration = Duration::from_secs(3);
+/// A connection must last this long to end the backoff, or a peer that accepts and then closes
+/// would get a storm.
+const STABLE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Online,
+    /// Closed with a goodbye.
+    Asleep,
+    /// Closed without one.
+    Cut,
+}
+
+enum State {
+    Closed,
+    BackingOff(Pin<Box<Sleep>>),
+    Opening,
+    Connected,
+    Closing,
+}
+
+pub struct Connection {
+    link: Box<dyn Link>,
+    wanted: Presence,
+    state: State,
+    opened: Instant,
+    failures: u32,
+}
+
+impl Connection {
+    /// Starts asleep.
+    pub fn new(link: Box<dyn Link>) -> Self {
+        let opened = Instant::now();
+        Self { link, wanted: Presence::Asleep, state: State::Closed, opened, failures: 0 }
+    }
+
+    /// A cut takes effect at once, and the others in [`Connection::poll_get`].
+    pub fn want(&mut self, presence: Presence) {
+        self.wanted = presence;
+        if presence == Presence::Cut && !self.is_closed() {
+            self.link.cut();
+            self.state = State::Closed;
+        }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.state, State::Connected)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.state, State::Closed | State::BackingOff(_))
+    }
+
+    /// When the latest attempt to connect began.
+    pub fn opened(&self) -> Instant {
+        self.opened
+    }
+
+    pub fn can_post(&self) -> bool {
+        self.is_connected() && self.link.can_post()
+    }
+
+    /// See [`Link::post`].
+    pub fn post(&mut self, message: Message, tag: u64) -> Result<Posted, String> {
+        self.link.post(message, tag)
+    }
+
+    pub fn poll_get(&mut self, context: &mut Context) -> Poll<Event> {
+        let online = self.wanted == Presence::Online;
+        if let State::BackingOff(pause) = &mut self.state
+            && pause.as_mut().poll(context).is_ready()
+        {
+            self.state = State::Closed;
+        }
+        match self.state {
+            State::Closed if online => {
+                self.link.open();
+                (self.state, self.opened) = (State::Opening, Instant::now());
+            }
+            State::Connected if !online => {
+                self.link.close();
+                self.state = State::Closing;
+            }
+            _ => {}
+        }
+        let event = ready!(self.link.poll_get(context));
+        match event {
+            Event::Connected => self.state = State::Connected,
+            Event::Closed => (self.state, self.failures) = (State::Closed, 0),
+            Event::Failed(_) => self.back_off(),
+            _ => {}
+        }
+        Poll::Ready(event)
+    }
+
+    /// Cancel-safe.
+    pub async fn get(&mut self) -> Event {
+        std::future::poll_fn(|context| self.poll_get(context)).await
+    }
+
+    /// Makes one attempt to connect, and passes other events to `other`.
+    pub async fn connect(&mut self, mut other: impl FnMut(Event)) -> Result<(), Fault> {
+        self.want(Presence::Online);
+        while !self.is_connected() {
+            match self.get().await {
+                Event::Failed(fault) => return Err(fault),
+                Event::Connected => {}
+                event => other(event),
+            }
+        }
+        Ok(())
+    }
+
+    /// Says goodbye and waits for the end, ignoring what still arrives.
+    pub async fn close(&mut self) {
+        self.want(Presence::Asleep);
+        while !self.is_closed() {
+            self.get().await;
+        }
+    }
+
+    /// Closes, and removes the session from the peer.
+    pub async fn forget(&mut self) -> Result<(), Fault> {
+        self.close().await;
+        if self.link.forget() {
+            self.state = State::Closing;
+        }
+        while !self.is_closed() {
+            if let Event::Failed(fault) = self.get().await {
+                return Err(fault);
+            }
+        }
+        Ok(())
+    }
+
+    fn back_off(&mut self) {
+        if self.is_connected() && self.opened.elapsed() >= STABLE {
+            self.failures = 0;
+        }
+        let longest = FIRST_RETRY.saturating_mul(1 << self.failures.min(16)).min(LONGEST_RETRY);
+        let jitter = RandomState::new().hash_one(self.failures) as f64 / u64::MAX as f64;
+        self.state = State::BackingOff(Box::pin(sleep(longest.mul_f64(0.5 + jitter / 2.0))));
+        self.failures = self.failures.saturating_add(1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Accepts every connection and drops it at once.
+    #[derive(Default)]
+    struct Slammer(Vec<Event>);
+
+    impl Link for Slammer {
+        fn open(&mut self) {
+            self.0 = vec![Event::Failed(Fault::broken("closed")), Event::Connected];
+        }
+        fn close(&mut self) {}
+        fn cut(&mut self) {}
+        fn forget(&mut self) -> bool {
+            false
+        }
+        fn can_post(&self) -> bool {
+            false
+        }
+        fn post(&mut self, _: Message, _: u64) -> Result<Posted, String> {
+            Err("closed".into())
+        }
+        fn poll_get(&mut self, _: &mut Context) -> Poll<Event> {
+            self.0.pop().map_or(Poll::Pending, Poll::Ready)
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_peer_that_accepts_and_closes_gets_backoff_and_further_tries() {
+        let mut connection = Connection::new(Box::new(Slammer::default()));
+        connection.want(Presence::Online);
+        let (start, mut connects) = (Instant::now(), 0);
+        while start.elapsed() < Duration::from_secs(60) {
+            connects += u32::from(connection.get().await == Event::Connected);
+        }
+        assert!((20..=48).contains(&connects), "{connects}");
+    }
+}

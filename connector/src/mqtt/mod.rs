@@ -1,0 +1,16 @@
+//! MQTT 5 and 3.1.1, on rumqttc's codec.
+//!
+//! rumqttc's own event loop costs tens of kilobytes a client, and resends with DUP unset and the
+//! expiry not reduced, so the session is ours.
+
+mod link;
+mod packet;
+mod session;
+#[cfg(test)]
+mod tests;
+mod v311;
+mod v5;
+
+pub(crate) use link::MqttLink;
+
+pub(crate) const DEFAULT_PORT: u16 = 1883;

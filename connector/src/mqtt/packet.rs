@@ -1,0 +1,102 @@
+//! The packets of both MQTT versions in one form.
+
+use bytes::{Bytes, BytesMut};
+use ebbtide_spec::{Login, Protocol, Qos};
+
+use super::{v5, v311};
+use crate::Fault;
+
+/// The largest payload of a scenario, with room for a topic and properties.
+pub(super) const MAX_INCOMING: usize = 17 << 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Publish {
+    pub id: u16,
+    pub qos: Qos,
+    pub duplicate: bool,
+    pub topic: Bytes,
+    pub payload: Bytes,
+    /// Seconds. MQTT 3.1.1 has no place for it.
+    pub expiry: Option<u32>,
+}
+
+/// What a broker allows, as far as it says.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Limits {
+    pub receive_maximum: Option<u16>,
+    pub maximum_qos: Option<Qos>,
+    pub packet_size: Option<u32>,
+    pub keep_alive: Option<u16>,
+}
+
+#[derive(Debug)]
+pub(super) enum Outgoing<'a> {
+    Connect {
+        client_id: &'a str,
+        login: Option<&'a Login>,
+        keep_alive: u16,
+        /// Seconds for which to keep the session; `None` asks for a clean one.
+        session_expiry: Option<u32>,
+    },
+    Subscribe {
+        id: u16,
+        filter: &'a str,
+        qos: Qos,
+    },
+    Publish(Publish),
+    PubAck(u16),
+    PubRec(u16),
+    PubRel(u16),
+    PubComp(u16),
+    PingReq,
+    Disconnect,
+}
+
+/// A refusal is the name of its reason code.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Incoming {
+    ConnAck { session_present: bool, limits: Limits },
+    SubAck(Result<Qos, String>),
+    Publish(Publish),
+    PubAck { id: u16, refusal: Option<String> },
+    PubRec { id: u16, refusal: Option<String> },
+    PubRel(u16),
+    PubComp { id: u16 },
+    PingResp,
+}
+
+/// Appends the packet, or leaves `output` as it was.
+pub(super) fn encode(
+    protocol: Protocol,
+    packet: Outgoing,
+    size_limit: Option<u32>,
+    output: &mut BytesMut,
+) -> Result<(), String> {
+    let length = output.len();
+    let encoded = match protocol {
+        Protocol::Mqtt311 => v311::encode(packet, output),
+        _ => v5::encode(packet, size_limit, output),
+    };
+    encoded.inspect_err(|_| output.truncate(length))
+}
+
+/// Takes the first whole packet off `input`. A packet that ends the connection is a fault.
+pub(super) fn decode(protocol: Protocol, input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
+    match protocol {
+        _ if input.len() < 2 => Ok(None),
+        Protocol::Mqtt311 => v311::decode(input),
+        _ => v5::decode(input),
+    }
+}
+
+pub(super) fn qos_of(level: u8) -> Qos {
+    match level {
+        0 => Qos::AtMostOnce,
+        1 => Qos::AtLeastOnce,
+        _ => Qos::ExactlyOnce,
+    }
+}
+
+pub(super) fn malformed() -> Fault {
+    Fault::broken("the broker sent a packet that is malformed, too large or not for a client")
+}

@@ -1,0 +1,395 @@
+//! A client's MQTT session, without I/O: packets and the time go in, bytes and events come out.
+//!
+//! ```text
+//! Closed ─open→ Connecting ─CONNACK→ (Subscribing ─SUBACK→) Ready ─leave→ Leaving
+//! ```
+//!
+//! `closed` returns to Closed from anywhere. A reliable session keeps its unconfirmed messages, and
+//! sends them again, in order, when it is next Ready.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use ebbtide_spec::{Protocol, Qos};
+use tokio::time::Instant;
+
+use super::packet::{self, Incoming, Limits, Outgoing, Publish};
+use crate::{Endpoint, Event, Fault, FaultKind, Identity, Message, Posted};
+
+const KEEP_ALIVE_SECONDS: u16 = 60;
+/// How long a broker may owe an answer while saying nothing at all of it.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
+/// rumqttd can crash if a client closes right after DISCONNECT, so the broker gets to close first.
+const GOODBYE: Duration = Duration::from_secs(1);
+const MAX_WINDOW: usize = 1024;
+/// MQTT 3.1.1 cannot announce a limit, and Mosquitto drops QoS 2 messages beyond 20 in flight.
+const UNANNOUNCED_QOS2_WINDOW: usize = 20;
+/// Unsent bytes above which nothing more is posted.
+const OUTPUT_LIMIT: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Closed,
+    Connecting,
+    /// Connecting with a clean session, only to leave again.
+    Wiping,
+    Subscribing,
+    Ready,
+    Leaving,
+}
+
+/// A message that the broker has yet to confirm.
+#[derive(Debug)]
+struct Flight {
+    id: u16,
+    tag: u64,
+    qos: Qos,
+    message: Message,
+    /// PUBREC came, so PUBREL is what is left to send.
+    released: bool,
+    /// Its PUBREL went out again on this connection.
+    released_again: bool,
+}
+
+pub(super) struct Session {
+    pub endpoint: Arc<Endpoint>,
+    identity: Identity,
+    phase: Phase,
+    limits: Limits,
+    /// The broker may hold a session for us.
+    offered: bool,
+    /// The broker confirmed one.
+    established: bool,
+    subscribed: bool,
+    flights: VecDeque<Flight>,
+    /// How many flights, from the front, went out on this connection.
+    on_wire: usize,
+    next_id: u16,
+    /// QoS 2 messages that came and await their PUBREL.
+    unreleased: BTreeSet<u16>,
+    /// Since when the broker has owed the next step of the handshake, or an acknowledgement.
+    waiting_since: Instant,
+    last_ping: Instant,
+    ping_unanswered: bool,
+    pub output: BytesMut,
+    pub events: VecDeque<Event>,
+}
+
+impl Session {
+    pub fn new(endpoint: Arc<Endpoint>, identity: Identity, now: Instant) -> Self {
+        Self {
+            endpoint,
+            identity,
+            phase: Phase::Closed,
+            limits: Limits::default(),
+            offered: false,
+            established: false,
+            subscribed: false,
+            flights: VecDeque::new(),
+            on_wire: 0,
+            next_id: 1,
+            unreleased: BTreeSet::new(),
+            waiting_since: now,
+            last_ping: now,
+            ping_unanswered: false,
+            output: BytesMut::new(),
+            events: VecDeque::new(),
+        }
+    }
+
+    pub fn open(&mut self, now: Instant) {
+        let seconds = self.endpoint.session_lifetime.as_secs().try_into().unwrap_or(u32::MAX);
+        let persistent = self.endpoint.qos.is_reliable();
+        self.connect(Phase::Connecting, persistent.then_some(seconds), now);
+    }
+
+    /// Notes that the CONNECT can now reach the broker.
+    pub fn dialed(&mut self) {
+        self.offered |= self.endpoint.qos.is_reliable();
+    }
+
+    /// Opens only to remove the session, and returns false if there is none.
+    pub fn wipe(&mut self, now: Instant) -> bool {
+        if self.offered {
+            self.connect(Phase::Wiping, None, now);
+        }
+        self.offered
+    }
+
+    fn connect(&mut self, phase: Phase, session_expiry: Option<u32>, now: Instant) {
+        (self.phase, self.waiting_since, self.last_ping) = (phase, now, now);
+        let connect = Outgoing::Connect {
+            client_id: &self.identity.client_id,
+            login: self.endpoint.login.as_ref(),
+            keep_alive: KEEP_ALIVE_SECONDS,
+            session_expiry,
+        };
+        // A packet that cannot be encoded is never answered, and so fails as a timeout.
+        let _ = packet::encode(self.endpoint.protocol, connect, None, &mut self.output);
+    }
+
+    pub fn leave(&mut self, now: Instant) {
+        self.send(Outgoing::Disconnect);
+        (self.phase, self.waiting_since) = (Phase::Leaving, now);
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.phase == Phase::Leaving
+    }
+
+    /// The connection is gone, by our doing or through `fault`.
+    pub fn closed(&mut self, fault: Option<Fault>) {
+        // rumqttd forgets half-done QoS 2 exchanges, and closes on their PUBREL every time.
+        if fault.is_some() && self.flights.front().is_some_and(|flight| flight.released_again) {
+            self.abandon_released();
+        }
+        self.flights.iter_mut().for_each(|flight| flight.released_again = false);
+        self.events.retain(|event| *event != Event::Connected);
+        self.events.extend(fault.map(Event::Failed));
+        (self.phase, self.on_wire, self.ping_unanswered) = (Phase::Closed, 0, false);
+        self.output = BytesMut::new();
+    }
+
+    pub fn can_post(&self) -> bool {
+        self.phase == Phase::Ready
+            && self.output.len() < OUTPUT_LIMIT
+            && self.flights.len() < self.window()
+            && self.flights.front().is_none_or(|oldest| oldest.id != self.next_id)
+    }
+
+    /// Whether the broker reads so little of our output that we must stop reading its input.
+    pub fn is_choked(&self) -> bool {
+        self.output.len() > OUTPUT_LIMIT + packet::MAX_INCOMING
+    }
+
+    pub fn post(&mut self, message: Message, tag: u64, now: Instant) -> Result<Posted, String> {
+        let qos = self.endpoint.qos.min(self.limits.maximum_qos.unwrap_or(Qos::ExactlyOnce));
+        if qos == Qos::AtMostOnce {
+            return self.write(publish(message, 0, qos, false, now)).map(|()| Posted::Forgotten);
+        }
+        let id = self.next_id;
+        self.write(publish(message.clone(), id, qos, false, now))?;
+        self.next_id = id.checked_add(1).unwrap_or(1);
+        if self.flights.is_empty() {
+            self.waiting_since = now;
+            // Most devices never have a second message in flight.
+            self.flights.reserve_exact(1);
+        }
+        let flight = Flight { id, tag, qos, message, released: false, released_again: false };
+        self.flights.push_back(flight);
+        self.on_wire += 1;
+        Ok(Posted::Unconfirmed)
+    }
+
+    /// When [`Session::handle_timeout`] is next due.
+    pub fn deadline(&self) -> Option<Instant> {
+        let answer = self.waiting_since + PATIENCE;
+        match self.phase {
+            Phase::Closed => None,
+            Phase::Leaving => Some(self.waiting_since + GOODBYE),
+            Phase::Ready if self.on_wire == 0 => self.next_ping(),
+            Phase::Ready => Some(self.next_ping().map_or(answer, |ping| ping.min(answer))),
+            _ => Some(answer),
+        }
+    }
+
+    fn next_ping(&self) -> Option<Instant> {
+        let seconds = self.limits.keep_alive.unwrap_or(KEEP_ALIVE_SECONDS);
+        (seconds > 0).then(|| self.last_ping + Duration::from_secs(seconds.into()))
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) -> Result<(), Fault> {
+        let silent = |kind, what| {
+            Err(Fault::new(kind, format!("the broker sent no {what} in {} s", PATIENCE.as_secs())))
+        };
+        match self.phase {
+            _ if self.deadline().is_none_or(|deadline| now < deadline) => Ok(()),
+            Phase::Connecting | Phase::Wiping => silent(FaultKind::Unreachable, "CONNACK"),
+            Phase::Subscribing => silent(FaultKind::Rejected, "SUBACK"),
+            Phase::Leaving | Phase::Closed => Err(Fault::broken("the broker did not close")),
+            Phase::Ready if self.on_wire > 0 && now >= self.waiting_since + PATIENCE => {
+                silent(FaultKind::Broken, "acknowledgement")
+            }
+            Phase::Ready if self.ping_unanswered => {
+                Err(Fault::broken("the broker sent no PINGRESP"))
+            }
+            Phase::Ready => {
+                self.send(Outgoing::PingReq);
+                (self.last_ping, self.ping_unanswered) = (now, true);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn handle_packet(&mut self, packet: Incoming, now: Instant) -> Result<(), Fault> {
+        // A busy broker's PINGRESP can queue behind its other packets, which prove as much.
+        self.ping_unanswered = false;
+        match (self.phase, packet) {
+            // What goes unacknowledged now is sent again in the next connection.
+            (Phase::Leaving | Phase::Closed, _) => {}
+            (Phase::Wiping, Incoming::ConnAck { .. }) => {
+                (self.offered, self.established) = (false, false);
+                self.leave(now);
+            }
+            (Phase::Connecting, Incoming::ConnAck { session_present, limits }) => {
+                self.accepted(session_present, limits, now);
+            }
+            (Phase::Subscribing, Incoming::SubAck(Ok(granted))) => {
+                self.subscribed = true;
+                self.note_downgrade(granted);
+                self.become_ready(now);
+            }
+            (Phase::Subscribing, Incoming::SubAck(Err(reason))) => {
+                let reason = format!("the broker answered the subscription with {reason}");
+                return Err(Fault::new(FaultKind::Rejected, reason));
+            }
+            (Phase::Connecting | Phase::Wiping, _)
+            | (_, Incoming::ConnAck { .. } | Incoming::SubAck(_)) => {
+                return Err(Fault::broken("the broker sent a packet out of turn"));
+            }
+            (_, Incoming::Publish(publish)) => self.receive(publish, now),
+            (_, Incoming::PubRel(id)) => {
+                self.unreleased.remove(&id);
+                self.send(Outgoing::PubComp(id));
+            }
+            (_, Incoming::PubRec { id, refusal: None }) => {
+                if let Some(flight) = self.flights.iter_mut().find(|flight| flight.id == id) {
+                    (flight.released, self.waiting_since) = (true, now);
+                }
+                self.send(Outgoing::PubRel(id));
+            }
+            (_, Incoming::PubAck { id, refusal } | Incoming::PubRec { id, refusal }) => {
+                self.land(id, refusal, now);
+            }
+            (_, Incoming::PubComp { id }) => self.land(id, None, now),
+            (_, Incoming::PingResp) => {}
+        }
+        Ok(())
+    }
+
+    fn accepted(&mut self, session_present: bool, limits: Limits, now: Instant) {
+        if !session_present {
+            if self.established {
+                self.events.push_back(Event::SessionNotKept);
+            }
+            self.subscribed = false;
+            self.unreleased.clear();
+            self.abandon_released();
+        }
+        (self.established, self.limits) = (self.endpoint.qos.is_reliable(), limits);
+        match self.identity.subscription.as_deref().filter(|_| !self.subscribed) {
+            Some(filter) => {
+                let subscribe =
+                    Outgoing::Subscribe { id: self.next_id, filter, qos: self.endpoint.qos };
+                let _ = packet::encode(self.endpoint.protocol, subscribe, None, &mut self.output);
+                (self.phase, self.waiting_since) = (Phase::Subscribing, now);
+            }
+            None => {
+                self.note_downgrade(limits.maximum_qos.unwrap_or(Qos::ExactlyOnce));
+                self.become_ready(now);
+            }
+        }
+    }
+
+    fn note_downgrade(&mut self, granted: Qos) {
+        if granted < self.endpoint.qos {
+            self.events.push_back(Event::Downgraded { level: granted as u8 });
+        }
+    }
+
+    fn become_ready(&mut self, now: Instant) {
+        (self.phase, self.waiting_since) = (Phase::Ready, now);
+        self.events.reserve_exact(1);
+        self.events.push_back(Event::Connected);
+        self.retransmit(now);
+    }
+
+    fn retransmit(&mut self, now: Instant) {
+        while self.on_wire < self.flights.len().min(self.window()) {
+            let flight = &mut self.flights[self.on_wire];
+            flight.released_again = flight.released;
+            let Flight { id, tag, qos, released, .. } = *flight;
+            let packet = match released {
+                true => Outgoing::PubRel(id),
+                false => publish(flight.message.clone(), id, qos, true, now),
+            };
+            match self.write(packet) {
+                Ok(()) => {
+                    self.on_wire += 1;
+                    self.events.extend((!released).then_some(Event::Retransmitted { tag }));
+                }
+                Err(reason) => {
+                    self.flights.remove(self.on_wire);
+                    self.events.push_back(Event::Refused { tag, reason });
+                }
+            }
+        }
+    }
+
+    fn land(&mut self, id: u16, refusal: Option<String>, now: Instant) {
+        let position = self.flights.iter().take(self.on_wire).position(|flight| flight.id == id);
+        if let Some(Flight { tag, .. }) = position.and_then(|index| self.flights.remove(index)) {
+            (self.on_wire, self.waiting_since) = (self.on_wire - 1, now);
+            let refused = |reason| Event::Refused { tag, reason };
+            self.events.push_back(refusal.map_or(Event::Confirmed { tag }, refused));
+            self.retransmit(now);
+        }
+    }
+
+    fn abandon_released(&mut self) {
+        let reason = "the broker forgot a QoS 2 exchange across a reconnect";
+        for flight in self.flights.iter().filter(|flight| flight.released) {
+            self.events.push_back(Event::Refused { tag: flight.tag, reason: reason.into() });
+        }
+        self.flights.retain(|flight| !flight.released);
+    }
+
+    fn receive(&mut self, publish: Publish, now: Instant) {
+        match publish.qos {
+            Qos::AtMostOnce => {}
+            Qos::AtLeastOnce => self.send(Outgoing::PubAck(publish.id)),
+            Qos::ExactlyOnce => {
+                self.send(Outgoing::PubRec(publish.id));
+                // rumqttd numbers afresh on each connection, so a known id alone proves nothing.
+                if !self.unreleased.insert(publish.id) && publish.duplicate {
+                    return;
+                }
+            }
+        }
+        let expires = publish.expiry.map(|seconds| now + Duration::from_secs(seconds.into()));
+        let message = Message::new(publish.topic, publish.payload).expiring(expires);
+        self.events.push_back(Event::Received(message));
+    }
+
+    fn window(&self) -> usize {
+        match (self.limits.receive_maximum, self.endpoint.protocol, self.endpoint.qos) {
+            (Some(announced), ..) => usize::from(announced).clamp(1, MAX_WINDOW),
+            (None, Protocol::Mqtt311, Qos::ExactlyOnce) => UNANNOUNCED_QOS2_WINDOW,
+            (None, ..) => MAX_WINDOW,
+        }
+    }
+
+    fn write(&mut self, packet: Outgoing) -> Result<(), String> {
+        packet::encode(self.endpoint.protocol, packet, self.limits.packet_size, &mut self.output)
+    }
+
+    /// For the packets of a few bytes, which always encode.
+    fn send(&mut self, packet: Outgoing) {
+        let _ = packet::encode(self.endpoint.protocol, packet, None, &mut self.output);
+    }
+}
+
+fn publish(
+    message: Message,
+    id: u16,
+    qos: Qos,
+    duplicate: bool,
+    now: Instant,
+) -> Outgoing<'static> {
+    // Rounded up so that the broker never discards early, and never 0, which some take for none.
+    let seconds = |at: Instant| ((at - now).as_secs_f64().ceil() as u32).max(1);
+    let Message { topic, payload, expires } = message;
+    Outgoing::Publish(Publish { id, qos, duplicate, topic, payload, expiry: expires.map(seconds) })
+}

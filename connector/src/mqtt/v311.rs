@@ -1,0 +1,81 @@
+//! MQTT 3.1.1 on the wire.
+
+use bytes::BytesMut;
+use rumqttc::mqttbytes::v4::{self as wire, ConnectReturnCode, Packet, SubscribeReasonCode};
+use rumqttc::mqttbytes::{Error, QoS};
+
+use super::packet::{Incoming, Limits, MAX_INCOMING, Outgoing, Publish, malformed, qos_of};
+use crate::{Fault, FaultKind};
+
+pub(super) fn encode(packet: Outgoing, output: &mut BytesMut) -> Result<(), String> {
+    let level = |qos| [QoS::AtMostOnce, QoS::AtLeastOnce, QoS::ExactlyOnce][qos as usize];
+    let packet = match packet {
+        Outgoing::Connect { client_id, login, keep_alive, session_expiry } => {
+            Packet::Connect(wire::Connect {
+                keep_alive,
+                clean_session: session_expiry.is_none(),
+                login: login.map(|login| wire::Login::new(&login.username, &login.password)),
+                ..wire::Connect::new(client_id)
+            })
+        }
+        Outgoing::Subscribe { id, filter, qos } => Packet::Subscribe(wire::Subscribe {
+            pkid: id,
+            ..wire::Subscribe::new(filter, level(qos))
+        }),
+        Outgoing::Publish(publish) => Packet::Publish(wire::Publish {
+            dup: publish.duplicate,
+            qos: level(publish.qos),
+            retain: false,
+            topic: String::from_utf8_lossy(&publish.topic).into_owned(),
+            pkid: publish.id,
+            payload: publish.payload,
+        }),
+        Outgoing::PubAck(id) => Packet::PubAck(wire::PubAck::new(id)),
+        Outgoing::PubRec(id) => Packet::PubRec(wire::PubRec::new(id)),
+        Outgoing::PubRel(id) => Packet::PubRel(wire::PubRel::new(id)),
+        Outgoing::PubComp(id) => Packet::PubComp(wire::PubComp::new(id)),
+        Outgoing::PingReq => Packet::PingReq,
+        Outgoing::Disconnect => Packet::Disconnect,
+    };
+    packet.write(output, usize::MAX).map(drop).map_err(|error| error.to_string())
+}
+
+pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
+    let length = input.len();
+    let packet = match Packet::read(input, MAX_INCOMING) {
+        Ok(packet) => packet,
+        // rumqttc also says so of a whole frame whose contents are cut short.
+        Err(Error::InsufficientBytes(_)) if input.len() == length => return Ok(None),
+        Err(_) => return Err(malformed()),
+    };
+    Ok(Some(match packet {
+        Packet::ConnAck(wire::ConnAck { session_present, code: ConnectReturnCode::Success }) => {
+            Incoming::ConnAck { session_present, limits: Limits::default() }
+        }
+        Packet::ConnAck(wire::ConnAck { code, .. }) => {
+            let login = [ConnectReturnCode::BadUserNamePassword, ConnectReturnCode::NotAuthorized];
+            let kind =
+                if login.contains(&code) { FaultKind::Unauthorized } else { FaultKind::Rejected };
+            return Err(Fault::new(kind, format!("the broker answered {code:?}")));
+        }
+        Packet::SubAck(ack) => Incoming::SubAck(match ack.return_codes[..] {
+            [SubscribeReasonCode::Success(granted)] => Ok(qos_of(granted as u8)),
+            [SubscribeReasonCode::Failure] => Err("Failure".into()),
+            _ => return Err(malformed()),
+        }),
+        Packet::Publish(publish) => Incoming::Publish(Publish {
+            id: publish.pkid,
+            qos: qos_of(publish.qos as u8),
+            duplicate: publish.dup,
+            topic: publish.topic.into(),
+            payload: publish.payload,
+            expiry: None,
+        }),
+        Packet::PubAck(ack) => Incoming::PubAck { id: ack.pkid, refusal: None },
+        Packet::PubRec(ack) => Incoming::PubRec { id: ack.pkid, refusal: None },
+        Packet::PubRel(release) => Incoming::PubRel(release.pkid),
+        Packet::PubComp(ack) => Incoming::PubComp { id: ack.pkid },
+        Packet::PingResp => Incoming::PingResp,
+        _ => return Err(malformed()),
+    }))
+}
