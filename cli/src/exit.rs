@@ -1,0 +1,52 @@
+//! How a command ends.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use ebbtide_spec::outcome::Verdict;
+
+pub const HELP: &str = "Exit codes: 0 pass, 1 a check or the model comparison failed, 2 bad input, \
+                        3 no trustworthy result.";
+
+pub type Ending = Result<Verdict, Failure>;
+
+#[derive(Debug)]
+pub enum Failure {
+    BadInput(String),
+    NoResult(String),
+}
+
+impl Failure {
+    pub fn bad_input(error: impl Display) -> Self {
+        Self::BadInput(error.to_string())
+    }
+
+    pub fn no_result(error: impl Display) -> Self {
+        Self::NoResult(error.to_string())
+    }
+}
+
+pub fn code(ending: Ending) -> ExitCode {
+    let (code, error) = match ending {
+        Ok(Verdict::Pass) => (0, None),
+        Ok(Verdict::Fail) => (1, None),
+        Ok(Verdict::Inconclusive) => (3, None),
+        Err(Failure::BadInput(error)) => (2, Some(error)),
+        Err(Failure::NoResult(error)) => (3, Some(error)),
+    };
+    if let Some(error) = error {
+        note(format_args!("error: {error}"));
+    }
+    ExitCode::from(code)
+}
+
+/// A line on standard output. Unlike `println!`, it survives a closed pipe.
+pub fn say(text: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// A line on standard error.
+pub fn note(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
