@@ -3,6 +3,7 @@
 mod exit;
 mod input;
 mod model;
+mod output;
 
 use std::process::ExitCode;
 

@@ -1,1 +1,13 @@
+//! From outcomes to a verdict, and from a result to what people and tools read.
 
+pub mod findings;
+mod html;
+mod judge;
+mod store;
+mod tables;
+mod terminal;
+
+pub use html::html;
+pub use judge::judge;
+pub use store::{Destination, StoreError};
+pub use terminal::summary;

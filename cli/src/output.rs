@@ -1,0 +1,35 @@
+//! Shows and stores a result.
+
+use std::path::{Path, PathBuf};
+
+use ebbtide_report::{Destination, summary};
+use ebbtide_spec::outcome::RunResult;
+
+use crate::exit::{Ending, Failure, say};
+
+#[derive(clap::Args)]
+pub struct OutputArgs {
+    /// Where to write result.json and report.html [default: results/NAME]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Replace an earlier result in DIR instead of moving it to DIR/earlier.
+    #[arg(long)]
+    pub overwrite: bool,
+}
+
+impl OutputArgs {
+    pub fn prepare(&self, scenario_name: &str) -> Result<Destination, Failure> {
+        let folder = scenario_name.replace(|c: char| !c.is_alphanumeric() && c != '_', "-");
+        let directory = self.out.clone().unwrap_or_else(|| Path::new("results").join(folder));
+        Destination::prepare(directory, self.overwrite).map_err(Failure::bad_input)
+    }
+}
+
+/// Prints before it reports a failure to write, so that a full disk does not lose the figures.
+pub fn publish(result: &RunResult, destination: &Destination) -> Ending {
+    let written = destination.write(result);
+    say(summary(result));
+    written.map_err(Failure::no_result)?;
+    say(format_args!("Report: {}", destination.directory().join("report.html").display()));
+    Ok(result.verdict)
+}

@@ -1,0 +1,52 @@
+//! Whether the agents kept to the plan.
+
+use ebbtide_spec::outcome::{Finding, RunResult};
+use ebbtide_spec::units::format_seconds;
+
+/// Seconds of wall time. One message or one thread this late spoils a run.
+const WORST_LAG: f64 = 1.0;
+/// So do more than a hundredth of a group's messages this late.
+const USUAL_LAG: f64 = 0.1;
+/// Beyond this, clocks blur response times by more than the noise that a tolerance ignores.
+const CLOCK_UNCERTAINTY: f64 = 0.005;
+
+pub(super) fn explain(result: &RunResult) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let advice = "The load was not the one planned. Add agents, free their CPUs, or lower the rate \
+                  or timeScale.";
+    for group in &result.groups {
+        let Some(lag) = group.activity.as_ref().map(|activity| &activity.send_lag) else {
+            continue;
+        };
+        if lag.max() > WORST_LAG || lag.quantile(0.99) > USUAL_LAG {
+            let message = format!(
+                "The generator fell behind its schedule: {} of {}'s {} messages were over {} late, \
+                 and the worst by {}. {advice}",
+                lag.count_above(USUAL_LAG),
+                group.name,
+                lag.len(),
+                format_seconds(USUAL_LAG),
+                format_seconds(lag.max()),
+            );
+            findings.push(Finding::doubt("generator-behind", message));
+        }
+    }
+    let agents = result.run.as_ref().map_or(&[][..], |run| &run.agents);
+    let stalled = agents.iter().find(|agent| agent.longest_stall > WORST_LAG);
+    if let Some(agent) = stalled.filter(|_| findings.is_empty()) {
+        let stall = format_seconds(agent.longest_stall);
+        let message =
+            format!("Agent {} fell behind: it did not run for {stall}. {advice}", agent.name);
+        findings.push(Finding::doubt("generator-behind", message));
+    }
+    let uncertainty = agents.iter().map(|agent| agent.clock_uncertainty).fold(0.0, f64::max);
+    if agents.len() > 1 && uncertainty > CLOCK_UNCERTAINTY {
+        let message = format!(
+            "An agent's clock is known only to within {}, and so are response times between agents. \
+             Run the controller closer to them.",
+            format_seconds(uncertainty)
+        );
+        findings.push(Finding::note("uncertain-clocks", message));
+    }
+    findings
+}

@@ -1,0 +1,156 @@
+//! Checks, tolerances and the verdict.
+
+use std::time::Duration;
+
+use ebbtide_spec::outcome::{
+    CheckKind, CheckResult, Finding, FlowResult, Outcome, RunResult, Verdict,
+};
+use ebbtide_spec::{Check, Metric, Scenario};
+
+/// A gap in response time below this is noise.
+const NOISE: Duration = Duration::from_millis(5);
+
+/// Fills in the result's checks and its verdict. A result with no run is judged by its prediction.
+pub fn judge(scenario: &Scenario, result: &mut RunResult) {
+    let live = result.run.is_some();
+    let mut checks = Vec::new();
+    for (index, (&pair, flow)) in scenario.flows.iter().zip(&result.flows).enumerate() {
+        let outcome = if live { &flow.measured } else { &flow.predicted }.as_ref();
+        let written = || scenario.checks.iter().filter(|check| check.applies_to(pair));
+        checks.extend(written().map(|check| apply(check, Some(index), outcome)));
+        if live {
+            checks.extend(tolerances(scenario, index, flow));
+        }
+        let loss_is_judged = written().any(|c| c.metric == Metric::Lost && c.max.is_some());
+        let lost = outcome.and_then(|outcome| outcome.metric(Metric::Lost));
+        if live && flow.reliable && !loss_is_judged && lost.is_some() {
+            let (kind, bounds) = (CheckKind::Reliability, (None, Some(0.0)));
+            checks.push(held(kind, Metric::Lost, Some(index), bounds, lost));
+        }
+    }
+    if scenario.flows.is_empty() {
+        checks.extend(scenario.checks.iter().map(|check| apply(check, None, None)));
+    }
+    let nothing_born = result.groups.iter().all(|group| group.scheduled == 0);
+    if live && nothing_born && checks.is_empty() && !result.partial {
+        let message = "No message was born in the window. Raise the duration or a rate.";
+        result.findings.push(Finding::doubt("no-samples", message));
+    }
+    let failed = checks.iter().any(|check| !check.passed).then_some(Verdict::Fail);
+    let partial = result.partial.then_some(Verdict::Inconclusive);
+    let forced = result.findings.iter().map(|finding| finding.effect);
+    result.verdict = forced.chain(failed).chain(partial).max().unwrap_or(Verdict::Pass);
+    result.findings.sort_by_key(|finding| std::cmp::Reverse(finding.effect));
+    result.checks = checks;
+}
+
+fn apply(check: &Check, flow: Option<usize>, outcome: Option<&Outcome>) -> CheckResult {
+    let value = outcome.and_then(|outcome| outcome.metric(check.metric));
+    held(CheckKind::Check, check.metric, flow, (check.min, check.max), value)
+}
+
+fn tolerances(scenario: &Scenario, index: usize, flow: &FlowResult) -> Vec<CheckResult> {
+    let tolerance = &scenario.tolerance;
+    let given =
+        [(Metric::SuccessRate, tolerance.success_rate), (Metric::Mean, tolerance.response_time)];
+    let hold = |(metric, allowed): (Metric, Option<f64>)| {
+        let allowed = allowed?;
+        let [measured, predicted] =
+            [&flow.measured, &flow.predicted].map(|side| side.as_ref()?.metric(metric));
+        let bounds = predicted.map(|predicted| match metric {
+            Metric::SuccessRate => ((predicted - allowed).max(0.0), (predicted + allowed).min(1.0)),
+            _ => {
+                let slack = (allowed * predicted).max(scenario.time_scale.to_scenario(NOISE));
+                ((predicted - slack).max(0.0), predicted + slack)
+            }
+        });
+        Some(held(
+            CheckKind::Tolerance,
+            metric,
+            Some(index),
+            bounds.unzip(),
+            predicted.and(measured),
+        ))
+    };
+    given.into_iter().filter_map(hold).collect()
+}
+
+fn held(
+    kind: CheckKind,
+    metric: Metric,
+    flow: Option<usize>,
+    (min, max): (Option<f64>, Option<f64>),
+    value: Option<f64>,
+) -> CheckResult {
+    let within = |value| min.is_none_or(|min| value >= min) && max.is_none_or(|max| value <= max);
+    CheckResult { kind, metric, flow, min, max, value, passed: value.is_some_and(within) }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebbtide_spec::outcome::{Counts, Fate, Histogram, RunDetails, Series};
+
+    use super::*;
+
+    /// Deliveries that all took `seconds`, and some that were lost.
+    fn outcome(delivered: u32, seconds: f64, lost: u32) -> Option<Outcome> {
+        let (mut counts, mut times) = (Counts::default(), Histogram::default());
+        for _ in 0..delivered {
+            counts.add(Fate::Delivered);
+            times.record(seconds);
+        }
+        (0..lost).for_each(|_| counts.add(Fate::Lost));
+        Some(Outcome::new(counts, times, Series::default(), 1.0))
+    }
+
+    fn verdict(extra: &str, measured: Option<Outcome>, predicted: Option<Outcome>) -> Verdict {
+        let scenario = Scenario::parse(format!(
+            "{{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {{name: t}}, spec: {{
+              duration: 1s, groups: [{{name: a, role: publisher, topic: t, rate: 1}},
+              {{name: b, role: subscriber, topic: t}}], {extra} }} }}"
+        ))
+        .unwrap();
+        let mut result = RunResult::new(&scenario);
+        result.run = Some(RunDetails::default());
+        result.groups[0].scheduled = 1;
+        (result.flows[0].measured, result.flows[0].predicted) = (measured, predicted);
+        judge(&scenario, &mut result);
+        result.verdict
+    }
+
+    #[test]
+    fn a_check_with_no_samples_never_passes() {
+        let check = "checks: [{metric: p99, max: 1s}, {metric: lost, max: 9}]";
+        assert_eq!(verdict(check, outcome(1, 0.5, 3), None), Verdict::Pass);
+        assert_eq!(verdict(check, outcome(0, 0.0, 3), None), Verdict::Fail);
+        assert_eq!(
+            verdict("checks: [{metric: lost, max: 0}]", outcome(0, 0.0, 0), None),
+            Verdict::Fail
+        );
+    }
+
+    #[test]
+    fn a_reliable_flow_may_lose_only_what_a_check_allows() {
+        let allowing = |most| format!("checks: [{{metric: lost, max: {most}}}]");
+        assert_eq!(verdict("", outcome(99, 0.1, 2), None), Verdict::Fail);
+        assert_eq!(verdict(&allowing(2), outcome(99, 0.1, 2), None), Verdict::Pass);
+        assert_eq!(verdict(&allowing(1), outcome(99, 0.1, 2), None), Verdict::Fail);
+    }
+
+    #[test]
+    fn a_gap_fails_only_beyond_a_given_tolerance_and_the_noise() {
+        let gap = |extra, measured, predicted| {
+            verdict(extra, outcome(9, measured, 0), outcome(9, predicted, 0))
+        };
+        let tolerance = "tolerance: {responseTime: 0.1}";
+        assert_eq!(gap("", 2.0, 1.0), Verdict::Pass);
+        assert_eq!(gap(tolerance, 1.09, 1.0), Verdict::Pass);
+        assert_eq!(gap(tolerance, 0.89, 1.0), Verdict::Fail);
+        assert_eq!(gap(tolerance, 0.0045, 0.0001), Verdict::Pass);
+        assert_eq!(gap(tolerance, 0.0055, 0.0001), Verdict::Fail);
+        assert_eq!(
+            gap("timeScale: 10, tolerance: {responseTime: 0.1}", 0.045, 0.001),
+            Verdict::Pass
+        );
+    }
+}

@@ -1,0 +1,111 @@
+//! A result's figures as text, shared by the terminal and the page.
+
+use ebbtide_spec::Metric;
+use ebbtide_spec::outcome::{CheckKind, CheckResult, FlowResult, RunResult};
+use ebbtide_spec::units::{format_number, format_seconds};
+
+const NO_VALUE: &str = "-";
+
+/// The first column names each row.
+pub(crate) struct Table {
+    pub header: Vec<String>,
+    pub rows: Vec<Vec<String>>,
+}
+
+pub(crate) fn flow_table(flow: &FlowResult) -> Table {
+    let sides = [("measured", &flow.measured), ("predicted", &flow.predicted)];
+    let sides: Vec<_> =
+        sides.iter().filter_map(|(name, side)| Some((*name, side.as_ref()?))).collect();
+    let mut header = vec![flow.label()];
+    header.extend(sides.iter().map(|(name, _)| name.to_string()));
+    header.extend((sides.len() == 2).then(|| "gap".into()));
+
+    let row = |name: &str, metric: Metric, values: Vec<Option<f64>>| {
+        let mut row = vec![name.to_owned()];
+        row.extend(values.iter().map(|value| value.map_or(NO_VALUE.into(), |v| figure(metric, v))));
+        if let [measured, predicted] = values[..] {
+            row.push(measured.zip(predicted).map_or(NO_VALUE.into(), |(m, p)| gap(metric, m, p)));
+        }
+        row
+    };
+    let metric_row = |(name, metric)| {
+        row(name, metric, sides.iter().map(|(_, side)| side.metric(metric)).collect())
+    };
+    let mut rows = Vec::from(RATES_AND_TIMES.map(metric_row));
+    let expected = sides.iter().map(|(_, side)| Some(side.counts.expected as f64));
+    rows.push(row("expected", Metric::Delivered, expected.collect()));
+    rows.extend(FATES.map(metric_row));
+    Table { header, rows }
+}
+
+const RATES_AND_TIMES: [(&str, Metric); 8] = [
+    ("success rate", Metric::SuccessRate),
+    ("throughput", Metric::Throughput),
+    ("response time, mean", Metric::Mean),
+    ("  p50", Metric::P50),
+    ("  p90", Metric::P90),
+    ("  p99", Metric::P99),
+    ("  p99.9", Metric::P999),
+    ("  max", Metric::Max),
+];
+
+const FATES: [(&str, Metric); 7] = [
+    ("  delivered", Metric::Delivered),
+    ("  expired", Metric::Expired),
+    ("  overflowed", Metric::Overflowed),
+    ("  dropped offline", Metric::DroppedOffline),
+    ("  lost", Metric::Lost),
+    ("  unfinished", Metric::Unfinished),
+    ("duplicates", Metric::Duplicates),
+];
+
+pub(crate) fn group_table(result: &RunResult) -> Table {
+    let header = ["group", "devices", "scheduled", "sent"].map(String::from).into();
+    let rows = result.groups.iter().map(|group| {
+        let numbers = [group.devices.into(), group.scheduled, group.sent].map(|n| n.to_string());
+        [group.name.clone()].into_iter().chain(numbers).collect()
+    });
+    Table { header, rows: rows.collect() }
+}
+
+pub(crate) fn figure(metric: Metric, value: f64) -> String {
+    match metric {
+        // Rounding must not turn "nearly all" into "all".
+        Metric::SuccessRate if value < 1.0 => format!("{:.4}", value.min(0.9999)),
+        Metric::SuccessRate => format!("{value:.4}"),
+        Metric::Throughput => format!("{}/s", format_number(value)),
+        _ if metric.is_response_time() => format_seconds(value),
+        _ => format!("{value:.0}"),
+    }
+}
+
+fn gap(metric: Metric, measured: f64, predicted: f64) -> String {
+    let difference = measured - predicted;
+    let sign = if difference < 0.0 { "-" } else { "+" };
+    let relative = metric == Metric::Throughput || metric.is_response_time();
+    match difference.abs() {
+        0.0 => "0".into(),
+        size if relative && size < predicted => format!("{sign}{:.1}%", 100.0 * size / predicted),
+        size => format!("{sign}{}", figure(metric, size)),
+    }
+}
+
+/// A check as one sentence, without its outcome.
+pub(crate) fn describe_check(result: &RunResult, check: &CheckResult) -> String {
+    let flow = check.flow.and_then(|index| result.flows.get(index));
+    let flow = flow.map_or("no flow".into(), FlowResult::label);
+    let show = |value| figure(check.metric, value);
+    let value = check.value.map_or("has no samples".into(), |value| format!("is {}", show(value)));
+    let bounds = match (check.min, check.max) {
+        (Some(min), Some(max)) => format!("{} to {}", show(min), show(max)),
+        (Some(min), None) => format!("at least {}", show(min)),
+        (None, Some(max)) => format!("at most {}", show(max)),
+        (None, None) => "nothing, since it has no samples either".into(),
+    };
+    let source = match check.kind {
+        CheckKind::Check => "the check asks for",
+        CheckKind::Tolerance => "the model allows",
+        CheckKind::Reliability => "a reliable flow allows",
+    };
+    format!("{flow}: {} {value}; {source} {bounds}", check.metric)
+}

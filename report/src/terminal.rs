@@ -1,0 +1,35 @@
+//! The closing summary.
+
+use comfy_table::{CellAlignment, presets};
+use ebbtide_spec::outcome::RunResult;
+
+use crate::tables::{Table, describe_check, flow_table, group_table};
+
+/// A table for each flow, then the checks, the findings and the verdict.
+pub fn summary(result: &RunResult) -> String {
+    let mut blocks = vec![draw(group_table(result))];
+    blocks.extend(result.flows.iter().map(flow_table).map(draw));
+    let checks = result.checks.iter().map(|check| {
+        let mark = if check.passed { "ok    " } else { "FAILED" };
+        format!("{mark} {}", describe_check(result, check))
+    });
+    blocks.push(checks.collect::<Vec<_>>().join("\n"));
+    let findings = result.findings.iter().map(|f| format!("[{}] {}", f.code, f.message));
+    blocks.push(findings.collect::<Vec<_>>().join("\n"));
+    let partial = if result.partial { " (partial result)" } else { "" };
+    blocks.push(format!("{}: {}{partial}", result.scenario, result.verdict));
+    blocks.retain(|block| !block.is_empty());
+    blocks.join("\n\n")
+}
+
+fn draw(table: Table) -> String {
+    let mut drawn = comfy_table::Table::new();
+    drawn.load_style(presets::NOTHING).set_header(table.header).add_rows(table.rows);
+    for (index, column) in drawn.column_iter_mut().enumerate() {
+        column.set_padding((if index == 0 { 0 } else { 3 }, 0));
+        if index > 0 {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    drawn.trim_fmt()
+}
