@@ -58,7 +58,10 @@ pub(super) fn explain(scenario: &Scenario, result: &RunResult) -> Vec<Finding> {
             };
             findings.push(match INCIDENTS.iter().find(|known| known.0 == kind) {
                 Some((_, what, advice)) => Finding::note(kind, describe(what, advice)),
-                None => Finding::doubt(kind, describe("messages were past a limit", "Add agents.")),
+                None => Finding::doubt(
+                    kind,
+                    describe("times the generator met a limit of its own", "Add agents."),
+                ),
             });
         }
         let margin = scenario.margin.as_secs_f64();
@@ -81,13 +84,14 @@ pub(super) fn explain(scenario: &Scenario, result: &RunResult) -> Vec<Finding> {
 
 /// In a flow such messages show as `lost`. Without one, this finding is all that can fail the run.
 fn not_taken(scenario: &Scenario, index: usize, group: &GroupResult) -> Option<Finding> {
-    let activity = group.activity.as_ref().filter(|a| a.unsent + a.refused > 0)?;
+    let activity = group.activity.as_ref().filter(|a| a.sent_late + a.unsent + a.refused > 0)?;
     let message = format!(
-        "{}: of {} messages, {} could not be sent in time, and {} were refused or never confirmed. \
-         The broker did not take the load.",
-        group.name, group.scheduled, activity.unsent, activity.refused
+        "{}: the broker did not take the load as it came. Of {} messages, {} were sent late, {} \
+         could not be sent, and {} were refused or never confirmed.",
+        group.name, group.scheduled, activity.sent_late, activity.unsent, activity.refused
     );
+    let missing = activity.unsent + activity.refused > 0;
     let ingest = scenario.flows.iter().all(|flow| flow.from != index);
-    let fails = ingest && (scenario.groups[index].qos.is_reliable() || group.sent == 0);
+    let fails = ingest && missing && (scenario.groups[index].qos.is_reliable() || group.sent == 0);
     Some(if fails { Finding::failure } else { Finding::note }("load-not-taken", message))
 }

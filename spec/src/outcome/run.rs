@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Histogram;
+use super::{Histogram, Series};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -58,6 +58,8 @@ pub struct Activity {
     pub send_lag: Histogram,
     /// From opening a connection to being able to use it.
     pub connect_time: Histogram,
+    /// Counted messages that had to wait for the peer for longer than the margin.
+    pub sent_late: u64,
     /// Counted messages that the plan sends, but that the peer would not take in time.
     pub unsent: u64,
     /// Counted messages that the peer refused, or that were given up without its confirmation.
@@ -66,8 +68,8 @@ pub struct Activity {
     pub retransmitted: u64,
     /// Everything unplanned, by kind and then by reason.
     pub incidents: BTreeMap<String, BTreeMap<String, u64>>,
-    /// Pairs of scenario time and devices connected.
-    pub online: Vec<(f64, u64)>,
+    /// Devices connected in the middle of each step, which is in scenario time.
+    pub online: Series,
 }
 
 impl Activity {
@@ -92,6 +94,7 @@ pub mod incident {
     pub const FOREIGN_MESSAGE: &str = "foreign-message";
     pub const CORRUPTED_PAYLOAD: &str = "corrupted-payload";
     pub const MISROUTED_MESSAGE: &str = "misrouted-message";
+    pub const HOST_EXHAUSTED: &str = "host-exhausted";
     pub const RECEIVER_OVERRUN: &str = "receiver-overrun";
 }
 

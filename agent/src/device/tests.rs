@@ -1,0 +1,182 @@
+//! Devices in virtual time, around an ideal broker or a stubborn one.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use ebbtide_connector::{Posted, Presence};
+use ebbtide_model::paired;
+use ebbtide_proto::Receipt;
+use ebbtide_spec::outcome::Fate;
+use ebbtide_spec::{DeviceId, Scenario};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::header::Header;
+
+const PUBLISHER: DeviceId = DeviceId { group: 0, index: 0 };
+const SUBSCRIBER: DeviceId = DeviceId { group: 1, index: 0 };
+
+fn script(spec: &str, publisher: &str, subscriber: &str) -> Script {
+    let text = format!(
+        "{{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {{name: t}}, spec: {{{spec},
+          groups: [{{name: a, role: publisher, topic: t, {publisher}}},
+                   {{name: b, role: subscriber, topic: t, {subscriber}}}]}}}}"
+    );
+    Script::new(Scenario::parse(text).unwrap(), 7)
+}
+
+#[derive(Default)]
+struct Wire {
+    open: bool,
+    confirms: bool,
+    posted: VecDeque<Bytes>,
+}
+
+impl Outlet for Wire {
+    fn can_post(&self) -> bool {
+        self.open
+    }
+
+    fn post(&mut self, _: Bytes, payload: Bytes, _: f64, _: u64) -> Result<Posted, String> {
+        self.posted.push_back(payload);
+        Ok(if self.confirms { Posted::Unconfirmed } else { Posted::Forgotten })
+    }
+}
+
+/// Plays both devices around a broker that takes no time and keeps everything.
+fn play(script: &Script) -> Tally {
+    let mut tally = Tally::new(&script.scenario);
+    let mut publisher = PublisherDevice::new(PUBLISHER, script, &mut tally);
+    let mut subscriber = SubscriberDevice::new(SUBSCRIBER, script);
+    let (mut wire, mut now) = (Wire::default(), 0.0);
+    while now < script.horizon {
+        let moment = &mut Moment { now, script, tally: &mut tally };
+        wire.open = publisher.presence(now) == Presence::Online;
+        while publisher.advance(moment, &mut wire) {}
+        if subscriber.presence(now) == Presence::Online {
+            wire.posted.drain(..).for_each(|payload| subscriber.received(&payload, moment));
+        }
+        subscriber.advance(moment, &mut wire);
+        now = publisher.next_wake(now).min(subscriber.next_wake(now));
+    }
+    let moment = &mut Moment { now: script.horizon, script, tally: &mut tally };
+    publisher.finish(moment);
+    subscriber.finish(moment);
+    tally
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn around_an_ideal_broker_devices_deliver_exactly_what_the_model_predicts(
+        seed: u32,
+        expiry in prop::sample::select(&["head", "exit"][..]),
+        qos in 0..2,
+        lifetime in prop::sample::select(&["unlimited", "2s", "9s"][..]),
+        buffer in prop::sample::select(&["null", "1", "5"][..]),
+        service in prop::sample::select(&["null", "{process: 20, transmit: 9}"][..]),
+        network in prop::sample::select(&["null", "{online: 7s, offline: 1s}"][..]),
+    ) {
+        let device = format!(
+            "buffer: {buffer}, service: {service}, network: {network},
+             connectivity: {{online: 4s, offline: 3s}}"
+        );
+        let script = script(
+            &format!("duration: 60s, drain: 5s, seed: {seed}, expiry: {expiry}"),
+            &format!("rate: 3, qos: {qos}, lifetime: {lifetime}, {device}"),
+            &device,
+        );
+        let tally = play(&script);
+        let ledger = tally.ledgers.first().map(|pair| pair.ledger.clone()).unwrap_or_default();
+        let predicted = paired::predict(&script.scenario, script.horizon, &[], |delivery, fate| {
+            let receipt = ledger.get(delivery.emission.birth.sequence);
+            assert_eq!(receipt == Some(Receipt::Delivered), fate == Fate::Delivered, "{delivery:?}");
+        });
+        prop_assert_eq!(tally.groups[0].status.sent, predicted.sent[0]);
+        prop_assert_eq!(tally.groups[0].activity.unsent, 0);
+        let means = [&tally.flows[0].response_time, &predicted.flows[0].histogram]
+            .map(|times| times.percentiles().map_or(0.0, |times| times.mean));
+        prop_assert!((means[0] - means[1]).abs() < 1e-6, "{means:?}");
+    }
+}
+
+/// Wakes a publisher of ten messages a second every 10 ms, over a wire that opens at `opens`.
+fn publish(settings: &str, opens: f64, mut wire: Wire) -> Tally {
+    let publisher = format!("rate: 10, arrivals: periodic, {settings}");
+    let script = script("duration: 10s, warmup: 0s, drain: 2s", &publisher, "");
+    let mut tally = Tally::new(&script.scenario);
+    let mut publisher = PublisherDevice::new(PUBLISHER, &script, &mut tally);
+    for now in (0..1200).map(|tick| f64::from(tick) / 100.0) {
+        wire.open = now >= opens;
+        while publisher.advance(&mut Moment { now, script: &script, tally: &mut tally }, &mut wire)
+        {
+        }
+    }
+    publisher.finish(&mut Moment { now: 12.0, script: &script, tally: &mut tally });
+    tally
+}
+
+#[test]
+fn a_blocked_outbox_honours_buffer_and_lifetime_and_is_no_lag_of_the_generator() {
+    for (settings, opens, sent) in
+        [("", 8.0, 100), ("buffer: 5", 8.0, 25), ("lifetime: 1s", 8.0, 30), ("", 99.0, 0)]
+    {
+        let group = &publish(settings, opens, Wire::default()).groups[0];
+        assert_eq!((group.status.sent, group.activity.unsent), (sent, 100 - sent), "{settings}");
+        assert!(group.activity.send_lag.max() < 0.011, "{settings}");
+        assert_eq!(group.activity.sent_late > 0, sent > 0);
+    }
+}
+
+#[test]
+fn withheld_confirmations_are_counted_and_keep_the_device_unsettled() {
+    let group = &publish("", 0.0, Wire { confirms: true, ..Wire::default() }).groups[0];
+    assert_eq!((group.status.sent, group.activity.refused, group.status.unsettled), (100, 100, 1));
+}
+
+#[test]
+fn a_paused_generator_sends_everything_and_shows_its_lag() {
+    let script =
+        script("duration: 10s, warmup: 0s", "rate: 100, arrivals: periodic, buffer: 5", "");
+    let mut tally = Tally::new(&script.scenario);
+    let mut publisher = PublisherDevice::new(PUBLISHER, &script, &mut tally);
+    let mut wire = Wire { open: true, ..Wire::default() };
+    while publisher.advance(&mut Moment { now: 2.0, script: &script, tally: &mut tally }, &mut wire)
+    {
+    }
+    assert_eq!(wire.posted.len(), 200);
+    assert!(tally.groups[0].activity.send_lag.max() > 1.98);
+}
+
+#[test]
+fn only_this_runs_first_copy_is_delivered() {
+    let script = script("duration: 10s", "rate: 1", "");
+    let mut tally = Tally::new(&script.scenario);
+    let mut subscriber = SubscriberDevice::new(SUBSCRIBER, &script);
+    let ours =
+        Header { run: 7, sender: PUBLISHER, sequence: 3, counted: true, birth: 1.0, sent: 1.0 };
+    let strangers = [DeviceId { group: 0, index: 1 }, DeviceId { group: 9, index: 0 }];
+    let headers =
+        [ours, ours, Header { sequence: 2, ..ours }, Header { run: 8, sequence: 4, ..ours }];
+    for header in headers.into_iter().chain(strangers.map(|sender| Header { sender, ..ours })) {
+        subscriber.received(
+            &header.payload(40),
+            &mut Moment { now: 2.0, script: &script, tally: &mut tally },
+        );
+    }
+    let flow = &tally.flows[0];
+    assert_eq!((flow.status.delivered, flow.duplicates, flow.reordered), (2, 1, 1));
+    let incidents =
+        tally.groups[1].activity.incidents.values().flat_map(|reasons| reasons.values());
+    assert_eq!(incidents.collect::<Vec<_>>(), [&1, &2]);
+}
+
+#[test]
+fn lifetime_zero_expires_what_waited_for_the_subscriber() {
+    let sleeper = "connectivity: {script: [offline 2s, online 8s]}";
+    let script =
+        script("duration: 10s, warmup: 0s", "rate: 10, arrivals: periodic, lifetime: 0", sleeper);
+    assert_eq!(play(&script).flows[0].status.delivered, 80);
+}

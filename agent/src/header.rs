@@ -1,0 +1,104 @@
+//! The 32 bytes at the start of every payload. docs/accounting.md gives the layout.
+
+use bytes::{Buf, BufMut, Bytes};
+use ebbtide_spec::{DeviceId, HEADER_BYTES};
+
+const MAGIC: &[u8; 3] = b"Eb1";
+const CHECKSUM_AT: usize = HEADER_BYTES - 4;
+const COUNTED: u64 = 1 << 39;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Header {
+    pub run: u32,
+    pub sender: DeviceId,
+    pub sequence: u64,
+    /// Whether the message was born in the window.
+    pub counted: bool,
+    pub birth: f64,
+    /// When the plan puts the message on the wire.
+    pub sent: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unreadable {
+    /// Not one of Ebbtide's payloads.
+    Foreign,
+    Corrupted,
+}
+
+impl Header {
+    /// A payload of `size` bytes, or of the header's if that is more.
+    pub fn payload(&self, size: usize) -> Bytes {
+        let mut payload = Vec::with_capacity(size.max(HEADER_BYTES));
+        payload.put_slice(MAGIC);
+        payload.put_u32(self.run);
+        payload.put_u16(self.sender.group as u16);
+        payload.put_uint(self.sender.index.into(), 3);
+        payload.put_uint(self.sequence | if self.counted { COUNTED } else { 0 }, 5);
+        payload.put_uint((self.birth * 1e9).round() as u64, 7);
+        payload.put_f32((self.sent - self.birth) as f32);
+        payload.resize(size.max(HEADER_BYTES), 0);
+        let checksum = crc32fast::hash(&payload);
+        payload[CHECKSUM_AT..HEADER_BYTES].copy_from_slice(&checksum.to_be_bytes());
+        payload.into()
+    }
+
+    pub fn read(payload: &[u8]) -> Result<Self, Unreadable> {
+        let mut fields = payload.strip_prefix(MAGIC).ok_or(Unreadable::Foreign)?;
+        let stated = payload.get(CHECKSUM_AT..HEADER_BYTES).ok_or(Unreadable::Corrupted)?;
+        let mut checksum = crc32fast::Hasher::new();
+        for part in [&payload[..CHECKSUM_AT], &[0; 4], &payload[HEADER_BYTES..]] {
+            checksum.update(part);
+        }
+        if checksum.finalize().to_be_bytes() != stated {
+            return Err(Unreadable::Corrupted);
+        }
+        let run = fields.get_u32();
+        let sender = DeviceId { group: fields.get_u16().into(), index: fields.get_uint(3) as u32 };
+        let sequence = fields.get_uint(5);
+        let birth = fields.get_uint(7) as f64 / 1e9;
+        let sent = birth + f64::from(fields.get_f32());
+        Ok(Self {
+            run,
+            sender,
+            sequence: sequence & !COUNTED,
+            counted: sequence >= COUNTED,
+            birth,
+            sent,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HEADER: Header = Header {
+        run: 0xdead_beef,
+        sender: DeviceId { group: 255, index: 9_999_999 },
+        sequence: 300_000_000_000,
+        counted: true,
+        birth: 31_536_000.25,
+        sent: 31_536_001.75,
+    };
+
+    #[test]
+    fn the_widest_values_survive_in_a_payload_of_the_asked_size() {
+        for size in [32, 284] {
+            let payload = HEADER.payload(size);
+            assert_eq!((payload.len(), Header::read(&payload)), (size, Ok(HEADER)));
+        }
+    }
+
+    #[test]
+    fn every_changed_or_missing_byte_is_noticed() {
+        let payload = HEADER.payload(64);
+        for index in 0..payload.len() {
+            let mut changed = payload.to_vec();
+            changed[index] ^= 1;
+            let reason = if index < 3 { Unreadable::Foreign } else { Unreadable::Corrupted };
+            assert_eq!(Header::read(&changed), Err(reason));
+            assert_eq!(Header::read(&payload[..index]), Err(reason));
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The agent's gRPC service.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use ebbtide_proto::agent_server::{self, AgentServer};
+use ebbtide_proto::{
+    ClockReply, ClockRequest, Collected, Done, MAX_MESSAGE_BYTES, Phase, PrepareRequest,
+    RunRequest, StartRequest, StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
+};
+use futures::stream::{self, BoxStream, StreamExt};
+use tokio::net::{TcpListener, lookup_host};
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status};
+
+use crate::run::Run;
+use crate::stage::lock;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ListenError {
+    #[error("`{0}` is not an address to listen on; write it like 127.0.0.1:7700")]
+    Address(String),
+    #[error(
+        "an agent can aim load at any host, so it listens on {0} only with a token; set \
+         {TOKEN_VARIABLE} to the same random text here and at the controller"
+    )]
+    TokenNeeded(SocketAddr),
+    #[error("cannot listen on {0}: {1}")]
+    Bind(SocketAddr, io::Error),
+    #[error("cannot serve: {0}")]
+    Serve(#[from] tonic::transport::Error),
+}
+
+/// An agent that has its port.
+pub struct Agent {
+    listener: TcpListener,
+    address: SocketAddr,
+    token: Option<Token>,
+}
+
+impl Agent {
+    /// Refuses an address beyond loopback unless there is a token.
+    pub async fn listen(address: &str, token: Option<Token>) -> Result<Self, ListenError> {
+        let found = lookup_host(address).await.ok().and_then(|mut found| found.next());
+        let address = found.ok_or_else(|| ListenError::Address(address.into()))?;
+        if token.is_none() && !address.ip().to_canonical().is_loopback() {
+            return Err(ListenError::TokenNeeded(address));
+        }
+        let unusable = |error| ListenError::Bind(address, error);
+        let listener = TcpListener::bind(address).await.map_err(unusable)?;
+        Ok(Self { address: listener.local_addr().map_err(unusable)?, listener, token })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until `shutdown`, then ends a run in progress and removes its sessions.
+    pub async fn serve(self, shutdown: impl Future<Output = ()>) -> Result<(), ListenError> {
+        let mut server = Server::builder().http2_keepalive_interval(Some(Duration::from_secs(30)));
+        if let Some(token) = &self.token {
+            server = server.tls_config(token.server_tls().timeout(Duration::from_secs(10)))?;
+        }
+        let service = Arc::new(Service::default());
+        let routes =
+            AgentServer::from_arc(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let incoming = TcpIncoming::from(self.listener).with_nodelay(Some(true));
+        tokio::select! {
+            served = server.add_service(routes).serve_with_incoming(incoming) => Ok(served?),
+            () = async { shutdown.await; service.wind_down().await } => Ok(()),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Service {
+    current: Mutex<Option<Arc<Run>>>,
+}
+
+impl Service {
+    fn run(&self, id: u32) -> Result<Arc<Run>, Status> {
+        let current = lock(&self.current).clone().filter(|run| run.stage.script.run == id);
+        current.ok_or_else(|| Status::not_found("it does not know this run; it may have restarted"))
+    }
+
+    async fn wind_down(&self) {
+        let Some(run) = lock(&self.current).clone() else { return };
+        let unfinished = run.phase() != Phase::Finished;
+        run.stage.stop(Some("the agent was told to shut down".into()));
+        while run.phase() != Phase::Finished {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        // Gives a controller that is still there the time to collect what was measured.
+        if unfinished {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    }
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl agent_server::Agent for Service {
+    type CollectStream = BoxStream<'static, Result<Collected, Status>>;
+
+    async fn clock(&self, _: Request<ClockRequest>) -> Reply<ClockReply> {
+        Ok(ClockReply { unix_nanos: unix_nanos(), version: env!("CARGO_PKG_VERSION").into() }
+            .into())
+    }
+
+    async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<Done> {
+        let (request, mut current) = (request.into_inner(), lock(&self.current));
+        match current.as_ref() {
+            Some(run) if run.stage.script.run == request.run => {}
+            Some(run) if run.phase() != Phase::Finished => {
+                return Err(Status::failed_precondition("it is busy with another run"));
+            }
+            _ => *current = Some(Run::begin(request).map_err(Status::invalid_argument)?),
+        }
+        Ok(Done {}.into())
+    }
+
+    async fn start(&self, request: Request<StartRequest>) -> Reply<Done> {
+        let StartRequest { run, unix_nanos } = request.into_inner();
+        self.run(run)?.start(unix_nanos).map_err(Status::failed_precondition)?;
+        Ok(Done {}.into())
+    }
+
+    async fn status(&self, request: Request<RunRequest>) -> Reply<StatusReply> {
+        let unknown = |_| StatusReply { unix_nanos: unix_nanos(), ..StatusReply::default() };
+        Ok(self.run(request.get_ref().run).map_or_else(unknown, |run| run.status()).into())
+    }
+
+    async fn stop(&self, request: Request<RunRequest>) -> Reply<Done> {
+        self.run(request.get_ref().run)?.stage.stop(None);
+        Ok(Done {}.into())
+    }
+
+    async fn collect(&self, request: Request<RunRequest>) -> Reply<Self::CollectStream> {
+        let run = self.run(request.get_ref().run)?;
+        if run.phase() != Phase::Finished {
+            return Err(Status::failed_precondition("the run has not finished"));
+        }
+        let parts = run.outcomes().into_iter().map(|part| Collected { part: Some(part) });
+        Ok(stream::iter(parts).map(Ok).boxed().into())
+    }
+}
