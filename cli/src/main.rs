@@ -2,6 +2,7 @@
 
 mod exit;
 mod input;
+mod live;
 mod model;
 mod output;
 
@@ -20,11 +21,14 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
+    Live(live::Command),
+    #[command(flatten)]
     Model(model::Command),
 }
 
 fn main() -> ExitCode {
     exit::code(match Arguments::parse().command {
+        Command::Live(command) => command.execute(),
         Command::Model(command) => command.execute(),
     })
 }

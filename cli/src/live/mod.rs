@@ -1,0 +1,38 @@
+//! The commands that make or take real load.
+
+mod progress;
+mod run;
+mod serve;
+pub mod signals;
+
+use tokio::runtime::Runtime;
+
+use crate::exit::{Ending, Failure};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a scenario against real brokers, and compare it with the model.
+    #[command(after_help = run::EXAMPLES)]
+    Run(run::RunArgs),
+    /// Play devices for a controller.
+    #[command(after_help = serve::AGENT_EXAMPLES)]
+    Agent(serve::AgentArgs),
+    /// Serve the embedded MQTT broker by itself. It takes no credentials.
+    Broker(serve::BrokerArgs),
+}
+
+impl Command {
+    pub fn execute(self) -> Ending {
+        match self {
+            Self::Run(arguments) => arguments.execute(),
+            Self::Agent(arguments) => runtime()?.block_on(arguments.execute()),
+            Self::Broker(arguments) => arguments.execute(),
+        }
+    }
+}
+
+/// One thread is enough, since devices get threads of their own.
+pub fn runtime() -> Result<Runtime, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|error| Failure::NoResult(format!("cannot start: {error}")))
+}

@@ -1,0 +1,43 @@
+//! One live line on a terminal, and plain lines elsewhere.
+
+use std::io::{IsTerminal, Write, stderr};
+use std::time::{Duration, Instant};
+
+use ebbtide_controller::{Progress, Stage};
+
+const PLAIN_INTERVAL: Duration = Duration::from_secs(5);
+/// Back to the first column, and erase. Wrapping is off in between, so the line stays one line.
+const REDRAW: &str = "\r\x1b[K";
+const NO_WRAP: (&str, &str) = ("\x1b[?7l", "\x1b[?7h");
+
+pub struct ProgressLine {
+    live: bool,
+    printed: Option<(Stage, Instant)>,
+}
+
+impl ProgressLine {
+    pub fn new() -> Self {
+        let capable = std::env::var_os("TERM").is_none_or(|term| term != "dumb");
+        Self { live: stderr().is_terminal() && capable, printed: None }
+    }
+
+    pub fn show(&mut self, progress: Progress) {
+        let recent = |(stage, at): (Stage, Instant)| {
+            stage == progress.stage && at.elapsed() < PLAIN_INTERVAL
+        };
+        if self.live {
+            let _ = write!(stderr(), "{REDRAW}{}{progress}{}", NO_WRAP.0, NO_WRAP.1);
+        } else if !self.printed.is_some_and(recent) {
+            let _ = writeln!(stderr(), "{progress}");
+            self.printed = Some((progress.stage, Instant::now()));
+        }
+    }
+}
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        if self.live {
+            let _ = write!(stderr(), "{REDRAW}");
+        }
+    }
+}

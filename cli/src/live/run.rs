@@ -1,0 +1,102 @@
+//! `ebbtide run`.
+
+use std::path::Path;
+
+use ebbtide_controller::RunError;
+use ebbtide_controller::local::Launcher;
+use ebbtide_controller::secrets::Secrets;
+use ebbtide_proto::Token;
+use ebbtide_spec::Scenario;
+use ebbtide_spec::outcome::{Finding, RunResult};
+use tokio::runtime::Runtime;
+use tokio_util::sync::CancellationToken;
+
+use super::progress::ProgressLine;
+use super::{runtime, signals};
+use crate::exit::{Ending, Failure};
+use crate::input::ScenarioArgs;
+use crate::output::{OutputArgs, publish};
+
+pub const EXAMPLES: &str = "Examples:
+  ebbtide run scenarios/quickstart.yaml
+  EBBTIDE_TOKEN=... ebbtide run fleet.yaml --agent host-a:7700 --agent host-b:7700 --out nightly";
+
+#[derive(clap::Args)]
+pub struct RunArgs {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    #[command(flatten)]
+    output: OutputArgs,
+    #[command(flatten)]
+    agents: AgentsArgs,
+}
+
+#[derive(clap::Args)]
+pub struct AgentsArgs {
+    /// A running `ebbtide agent` to use instead of local ones. Repeat it for each agent.
+    #[arg(long = "agent", value_name = "HOST:PORT")]
+    agents: Vec<String>,
+}
+
+impl RunArgs {
+    pub fn execute(self) -> Ending {
+        let scenario = self.scenario.load()?;
+        let mut runner = Runner::new(self.agents, &self.scenario.file)?;
+        let destination = self.output.prepare(&scenario.name)?;
+        publish(&runner.run(&scenario)?, &destination)
+    }
+}
+
+/// Runs scenarios one after another, until Ctrl-C.
+pub struct Runner<'a> {
+    runtime: Option<Runtime>,
+    launcher: Launcher,
+    /// Files that a scenario names are relative to this.
+    directory: &'a Path,
+    interrupted: CancellationToken,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(agents: AgentsArgs, scenario_file: &'a Path) -> Result<Self, Failure> {
+        let mut launcher = Launcher::new(std::env::current_exe().map_err(Failure::no_result)?);
+        launcher.token = Token::from_environment().map_err(Failure::bad_input)?;
+        launcher.agents = agents.agents;
+        let runtime = runtime()?;
+        let interrupted = runtime.block_on(async { signals::shutdown() });
+        let directory = scenario_file.parent().unwrap_or(Path::new("."));
+        Ok(Self { runtime: Some(runtime), launcher, directory, interrupted })
+    }
+
+    pub fn run(&mut self, scenario: &Scenario) -> Result<RunResult, Failure> {
+        self.launcher.secrets = Secrets::load(scenario, self.directory)?;
+        let Some(runtime) = self.runtime.as_ref().filter(|_| !self.interrupted.is_cancelled())
+        else {
+            return Err(Failure::no_result("interrupted"));
+        };
+        let interruption = async {
+            self.interrupted.cancelled().await;
+            Finding::doubt("interrupted", "The run was interrupted.")
+        };
+        let mut line = ProgressLine::new();
+        Ok(runtime
+            .block_on(self.launcher.run(scenario, interruption, |progress| line.show(progress)))?)
+    }
+}
+
+impl Drop for Runner<'_> {
+    /// A name lookup that hangs must not hold the exit up.
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+impl From<RunError> for Failure {
+    fn from(error: RunError) -> Self {
+        match error {
+            RunError::BadInput(message) => Self::BadInput(message),
+            RunError::NotStarted(message) => Self::NoResult(message),
+        }
+    }
+}

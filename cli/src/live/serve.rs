@@ -1,0 +1,91 @@
+//! `ebbtide agent` and `ebbtide broker`.
+
+use std::net::IpAddr;
+
+use ebbtide_agent::{Agent, ListenError};
+use ebbtide_controller::embedded::{self, EmbeddedAddress};
+use ebbtide_controller::local::{LIFELINE_FLAG, LISTENING_PREFIX};
+use ebbtide_proto::{TOKEN_VARIABLE, Token};
+use ebbtide_spec::outcome::Verdict;
+
+use super::signals;
+use crate::exit::{Ending, Failure, note, say};
+
+pub const AGENT_EXAMPLES: &str = "Examples:
+  ebbtide agent --listen 127.0.0.1:7700
+  EBBTIDE_TOKEN=$(cat token) ebbtide agent --listen 0.0.0.0:7700";
+
+const SHORT_TOKEN: usize = 16;
+
+#[derive(clap::Args)]
+pub struct AgentArgs {
+    /// Any address beyond loopback needs a token in EBBTIDE_TOKEN.
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7700")]
+    listen: String,
+    #[arg(long = LIFELINE_FLAG, hide = true)]
+    lifeline: bool,
+}
+
+impl AgentArgs {
+    pub async fn execute(self) -> Ending {
+        let token = Token::from_environment().map_err(Failure::bad_input)?;
+        if token.is_some()
+            && std::env::var_os(TOKEN_VARIABLE).is_some_and(|t| t.len() < SHORT_TOKEN)
+        {
+            note(format_args!("warning: a token under {SHORT_TOKEN} characters can be guessed"));
+        }
+        let agent = Agent::listen(&self.listen, token).await.map_err(|error| match error {
+            ListenError::Address(_) | ListenError::TokenNeeded(_) => Failure::bad_input(error),
+            _ => Failure::no_result(error),
+        })?;
+        let shutdown = signals::shutdown();
+        if self.lifeline {
+            let shutdown = shutdown.clone();
+            when_stdin_closes(move || shutdown.cancel());
+        }
+        say(format_args!("{LISTENING_PREFIX}{}", agent.address()));
+        agent.serve(shutdown.cancelled()).await.map_err(Failure::no_result)?;
+        Ok(Verdict::Pass)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct BrokerArgs {
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    host: IpAddr,
+    /// The port for MQTT 5.
+    #[arg(long, default_value_t = 1883)]
+    port: u16,
+    /// The port for MQTT 3.1.1.
+    #[arg(long, value_name = "PORT", default_value_t = 1884)]
+    port_mqtt311: u16,
+    #[arg(long = LIFELINE_FLAG, hide = true)]
+    lifeline: bool,
+}
+
+impl BrokerArgs {
+    pub fn execute(self) -> Ending {
+        if self.lifeline {
+            when_stdin_closes(|| std::process::exit(0));
+        }
+        let (host, mqtt5_port, mqtt311_port) = (self.host, self.port, self.port_mqtt311);
+        let (failed, failure) = tokio::sync::oneshot::channel();
+        std::thread::spawn(move || {
+            failed.send(embedded::serve(EmbeddedAddress { host, mqtt5_port, mqtt311_port }))
+        });
+        // As the first process of a container it would ignore signals that it does not handle.
+        super::runtime()?.block_on(async {
+            tokio::select! {
+                () = signals::shutdown().cancelled_owned() => Ok(Verdict::Pass),
+                why = failure => Err(Failure::NoResult(format!("the broker stopped: {}", why.unwrap_or_default()))),
+            }
+        })
+    }
+}
+
+fn when_stdin_closes(action: impl FnOnce() + Send + 'static) {
+    std::thread::spawn(move || {
+        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+        action();
+    });
+}

@@ -1,0 +1,196 @@
+//! Merges the agents' outcomes.
+
+use std::collections::HashMap;
+
+use ebbtide_agent::ledger::{Ledger, Span};
+use ebbtide_proto::collected::Part;
+use ebbtide_proto::{FlowOutcome, GroupOutcome, Share};
+use ebbtide_spec::outcome::{
+    Activity, AgentDetails, BrokerDetails, Finding, Histogram, RunDetails, Series,
+};
+use ebbtide_spec::{DeviceId, Scenario};
+
+use crate::fleet::needs_probe;
+use crate::placement::device_count;
+use crate::remote::Remote;
+
+#[derive(Clone, Default)]
+pub(super) struct FlowSeen {
+    pub response_time: Histogram,
+    pub deliveries: Series,
+    pub duplicates: u64,
+    pub reordered: u64,
+}
+
+pub(crate) struct Gathered {
+    pub(super) details: RunDetails,
+    /// When the first device stopped; `details.cut` is when the last one did.
+    pub(super) earliest_cut: f64,
+    /// Each group's sent messages and its activity.
+    pub(super) groups: Vec<(u64, Activity)>,
+    pub(super) flows: Vec<FlowSeen>,
+    /// By flow, sender and receiver.
+    pub(super) ledgers: HashMap<(usize, u32, u32), Ledger>,
+    /// The devices that nothing is known of.
+    pub(super) lost_shares: Vec<Share>,
+    pub(super) findings: Vec<Finding>,
+}
+
+impl Gathered {
+    /// `stopped` is the cut if no agent is left to name one.
+    pub fn new(
+        scenario: &Scenario,
+        run: u32,
+        start_unix_nanos: i64,
+        stopped: f64,
+        agents: &[Remote],
+        parts: Vec<Vec<Part>>,
+    ) -> Self {
+        let mut gathered = Self::empty(scenario);
+        gathered.details.id = format!("{run:08x}");
+        gathered.details.started_at = start_unix_nanos as f64 / 1e9;
+        for (agent, parts) in agents.iter().zip(parts) {
+            gathered.add_agent(scenario, agent, parts);
+        }
+        if gathered.earliest_cut.is_infinite() {
+            gathered.earliest_cut = stopped.clamp(0.0, scenario.horizon());
+            gathered.details.cut = gathered.earliest_cut;
+        }
+        // What our own stalls and clocks can explain is not held against the broker.
+        let worst = |of: fn(&AgentDetails) -> f64| {
+            gathered.details.agents.iter().map(of).fold(0.0, f64::max)
+        };
+        let ours =
+            worst(|agent| agent.longest_stall) + 2.0 * worst(|agent| agent.clock_uncertainty);
+        gathered.details.margin =
+            (scenario.margin.as_secs_f64() + ours) * scenario.time_scale.factor();
+        for (index, broker) in gathered.details.brokers.iter().enumerate() {
+            if needs_probe(scenario, index)
+                && broker.delay.is_none()
+                && gathered.lost_shares.is_empty()
+            {
+                let message = format!(
+                    "No probe came back through broker {}, so the model gives it no delay. Allow the \
+                     topics ebbtide/probe/#, or state the broker's `service`.",
+                    broker.name
+                );
+                gathered.findings.push(Finding::note("probe-failed", message));
+            }
+        }
+        gathered
+    }
+
+    pub(super) fn empty(scenario: &Scenario) -> Self {
+        let series = Series::for_scenario(scenario);
+        let mut activity = Activity::default();
+        activity.online = series.clone();
+        let mut details = RunDetails::default();
+        details.brokers.extend(scenario.brokers.iter().map(|broker| {
+            let mut details = BrokerDetails::default();
+            (details.name, details.embedded) = (broker.name.clone(), broker.url.is_none());
+            details
+        }));
+        Self {
+            details,
+            earliest_cut: f64::INFINITY,
+            groups: vec![(0, activity); scenario.groups.len()],
+            flows: vec![
+                FlowSeen { deliveries: series, ..FlowSeen::default() };
+                scenario.flows.len()
+            ],
+            ledgers: HashMap::new(),
+            lost_shares: Vec::new(),
+            findings: Vec::new(),
+        }
+    }
+
+    pub(super) fn is_lost(&self, device: DeviceId) -> bool {
+        self.lost_shares.iter().any(|share| share.holds(device.group, device.index))
+    }
+
+    fn add_agent(&mut self, scenario: &Scenario, agent: &Remote, parts: Vec<Part>) {
+        let mut details = AgentDetails::default();
+        details.name = agent.address.clone();
+        details.devices = device_count(scenario, &agent.shares);
+        details.clock_offset = agent.offset.estimate as f64 / 1e9;
+        details.clock_uncertainty = agent.worst_uncertainty as f64 / 1e9;
+        let merged =
+            parts.into_iter().try_for_each(|part| self.add_part(scenario, part, &mut details));
+        let malformed = merged.is_none().then_some("its outcomes are malformed");
+        if let Some(reason) = agent.lost.as_deref().or(malformed) {
+            details.lost = true;
+            self.lost_shares.extend(&agent.shares);
+            let message = format!(
+                "Agent {} was lost: {reason}. What its {} devices sent and received is unknown, and \
+                 counts as unfinished.",
+                agent.address, details.devices
+            );
+            self.findings.push(Finding::doubt("agent-lost", message));
+        } else if let Some(reason) = &agent.status.failure {
+            let message = format!("Agent {} ended the run: {reason}.", agent.address);
+            self.findings.push(Finding::doubt("agent-stopped", message));
+        }
+        self.details.agents.push(details);
+    }
+
+    /// `None` if the part does not fit the scenario.
+    fn add_part(
+        &mut self,
+        scenario: &Scenario,
+        part: Part,
+        agent: &mut AgentDetails,
+    ) -> Option<()> {
+        match part {
+            Part::Overview(overview) => {
+                agent.longest_stall = overview.longest_stall;
+                self.earliest_cut = self.earliest_cut.min(overview.earliest_cut);
+                self.details.cut =
+                    self.details.cut.max(overview.latest_cut).min(scenario.horizon());
+                for (broker, seconds) in overview.round_trips {
+                    let delay = Some(seconds * scenario.time_scale.factor());
+                    self.details.brokers.get_mut(broker as usize)?.delay = delay;
+                }
+            }
+            Part::Group(outcome) => self.add_group(outcome)?,
+            Part::Flow(outcome) => self.add_flow(outcome)?,
+            Part::Ledgers(batch) => {
+                for piece in batch.ledgers {
+                    let pair = (piece.flow as usize, piece.sender, piece.receiver);
+                    let ledger = self.ledgers.entry(pair).or_default();
+                    for ((&start, &end), receipt) in
+                        piece.starts.iter().zip(&piece.ends).zip(piece.receipts())
+                    {
+                        (start >= ledger.end())
+                            .then(|| ledger.push(Span { sequences: start..end, receipt }))?;
+                    }
+                }
+            }
+        }
+        Some(())
+    }
+
+    fn add_group(&mut self, outcome: GroupOutcome) -> Option<()> {
+        let (sent, activity) = self.groups.get_mut(outcome.group as usize)?;
+        *sent += outcome.sent;
+        activity.sent_late += outcome.sent_late;
+        activity.unsent += outcome.unsent;
+        activity.refused += outcome.refused;
+        activity.retransmitted += outcome.retransmitted;
+        activity.send_lag.merge(&outcome.send_lag.as_ref()?.try_into().ok()?);
+        activity.connect_time.merge(&outcome.connect_time.as_ref()?.try_into().ok()?);
+        activity.online.merge(&outcome.online);
+        for incident in outcome.incidents {
+            activity.add_incident(&incident.kind, &incident.reason, incident.count);
+        }
+        Some(())
+    }
+
+    fn add_flow(&mut self, outcome: FlowOutcome) -> Option<()> {
+        let flow = self.flows.get_mut(outcome.flow as usize)?;
+        flow.response_time.merge(&outcome.response_time.as_ref()?.try_into().ok()?);
+        flow.deliveries.merge(&outcome.deliveries);
+        flow.duplicates += outcome.duplicates;
+        flow.reordered += outcome.reordered;
+        Some(())
+    }
+}

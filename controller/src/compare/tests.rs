@@ -1,0 +1,86 @@
+//! The comparison, on made-up receipts for a scripted plan.
+
+use ebbtide_model::paired;
+use ebbtide_proto::{Receipt, Share};
+use ebbtide_spec::outcome::{Counts, Evidence, Fate};
+
+use super::*;
+
+/// A hundred messages in 10 s, each worth 2 s, to a subscriber that is away from 3 s to 6 s.
+fn scenario(qos: u8) -> Scenario {
+    Scenario::parse(format!(
+        "{{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {{name: t}}, spec: {{
+          duration: 10s, warmup: 0s, groups: [
+          {{name: a, role: publisher, topic: t, rate: 10, arrivals: periodic, lifetime: 2s}},
+          {{name: b, role: subscriber, topic: t, qos: {qos},
+            connectivity: {{script: [online 3s, offline 3s], repeat: false}}}}]}}}}"
+    ))
+    .unwrap()
+}
+
+/// Reconciles a run in which what the model delivers gets `receipt(birth)`.
+fn run(
+    qos: u8,
+    lost_shares: Vec<Share>,
+    receipt: impl Fn(f64) -> Option<Receipt>,
+) -> (Counts, Evidence) {
+    let scenario = scenario(qos);
+    let mut gathered = Gathered::empty(&scenario);
+    (gathered.earliest_cut, gathered.details.margin, gathered.lost_shares) =
+        (14.0, 0.1, lost_shares);
+    paired::predict(&scenario, 14.0, &[], |delivery, fate| {
+        let birth = delivery.emission.birth;
+        if let Some(receipt) = receipt(birth.time).filter(|_| fate == Fate::Delivered) {
+            gathered.ledgers.entry((0, 0, 0)).or_default().set(birth.sequence, receipt);
+        }
+    });
+    let mut reconciler = Reconciler::new(&scenario, &gathered);
+    paired::predict(&scenario, 14.0, &[], |delivery, fate| reconciler.settle(delivery, fate));
+    reconciler.finish().remove(0)
+}
+
+#[test]
+fn a_message_that_the_plan_does_not_deliver_takes_the_plans_cause() {
+    let (reliable, _) = run(1, vec![], |_| Some(Receipt::Delivered));
+    assert_eq!(reliable, Counts { expected: 100, delivered: 90, expired: 10, ..Counts::default() });
+    let (unreliable, _) = run(0, vec![], |_| Some(Receipt::Delivered));
+    assert_eq!((unreliable.delivered, unreliable.dropped_offline), (70, 30));
+}
+
+#[test]
+fn everything_missing_is_lost_except_within_the_margin() {
+    // Spared: 0.2 s before the OFF edge, and 0.1 s of those that would just last until 6 s.
+    let (counts, evidence) = run(1, vec![], |_| None);
+    assert_eq!((counts.lost, counts.expired, evidence.near_edge), (87, 13, 3));
+    // Spared: 0.2 s before the OFF edge, and 0.1 s after the ON edge.
+    let (counts, evidence) = run(0, vec![], |_| None);
+    assert_eq!((counts.lost, counts.dropped_offline, evidence.near_edge), (67, 33, 3));
+}
+
+#[test]
+fn a_message_that_the_broker_held_past_its_deadline_is_lost() {
+    let (counts, evidence) =
+        run(1, vec![], |birth| Some(if birth < 1.0 { Receipt::Late } else { Receipt::Delivered }));
+    assert_eq!((counts.lost, evidence.lost_late, evidence.queue_limit), (10, 10, None));
+}
+
+#[test]
+fn losses_in_an_off_period_point_at_a_queue_limit() {
+    let (counts, evidence) =
+        run(1, vec![], |birth| (!(4.5..6.0).contains(&birth)).then_some(Receipt::Delivered));
+    assert_eq!(
+        (counts.lost, evidence.lost_while_offline, evidence.queue_limit),
+        (15, 15, Some(15))
+    );
+}
+
+#[test]
+fn nothing_is_held_against_the_broker_where_an_agent_was_lost() {
+    let (counts, _) = run(1, vec![Share { group: 0, first: 0, step: 1 }], |birth| {
+        (birth < 2.0).then_some(Receipt::Delivered)
+    });
+    assert_eq!(
+        counts,
+        Counts { expected: 100, delivered: 20, unfinished: 80, ..Counts::default() }
+    );
+}

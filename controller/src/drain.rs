@@ -1,0 +1,122 @@
+//! Decides from the agents' counts when a run is over. It is handed the time, and does no I/O.
+
+use std::time::Duration;
+
+use ebbtide_proto::{FlowStatus, StatusReply};
+use ebbtide_spec::Scenario;
+
+/// Nothing says that a message to an unreliable receiver is gone, so its flow is settled once it
+/// has been quiet for this long.
+const QUIET: Duration = Duration::from_secs(2);
+/// A broker that no device can reach for this long ends the run.
+const BROKER_PATIENCE: Duration = Duration::from_secs(10);
+/// One that is still away at the end, and has been for this long, is lost too.
+const BROKER_BLIP: Duration = Duration::from_millis(500);
+
+pub(crate) struct Drain<'a> {
+    scenario: &'a Scenario,
+    /// Each flow's counts, and when they last changed.
+    flows: Vec<(FlowStatus, f64)>,
+    /// For each broker, the time for which devices have tried it in vain.
+    outages: Vec<f64>,
+    last_look: Option<f64>,
+}
+
+impl<'a> Drain<'a> {
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let flows = vec![Default::default(); scenario.flows.len()];
+        Self { scenario, flows, outages: vec![0.0; scenario.brokers.len()], last_look: None }
+    }
+
+    /// Whether the run can end, given counts that were read no earlier than `now`.
+    pub fn is_over(&mut self, now: f64, total: &StatusReply) -> bool {
+        let elapsed = now - self.last_look.replace(now).unwrap_or(now);
+        self.watch_brokers(elapsed, total);
+        for ((known, changed), current) in self.flows.iter_mut().zip(&total.flows) {
+            if known != current {
+                (*known, *changed) = (*current, now);
+            }
+        }
+        self.away_for(BROKER_PATIENCE).is_some() || self.is_settled(now, total)
+    }
+
+    pub fn lost_broker(&self) -> Option<usize> {
+        self.away_for(BROKER_BLIP)
+    }
+
+    fn away_for(&self, wall: Duration) -> Option<usize> {
+        let limit = self.scenario.time_scale.to_scenario(wall);
+        self.outages.iter().position(|&outage| outage >= limit)
+    }
+
+    fn watch_brokers(&mut self, elapsed: f64, total: &StatusReply) {
+        for (broker, outage) in self.outages.iter_mut().enumerate() {
+            let groups = self.scenario.groups.iter().zip(&total.groups);
+            let mut groups =
+                groups.filter(|(group, _)| group.broker == broker).map(|(_, status)| status);
+            if groups.clone().any(|status| status.connected > 0) {
+                *outage = 0.0;
+            } else if groups.any(|status| status.unreachable > 0) {
+                *outage += elapsed;
+            }
+        }
+    }
+
+    fn is_settled(&self, now: f64, total: &StatusReply) -> bool {
+        let scenario = self.scenario;
+        let (scale, window_end) = (scenario.time_scale, scenario.window().end);
+        let margin = scale.to_scenario(scenario.margin);
+        let flow_is_settled =
+            |(flow, (counts, changed)): (&ebbtide_spec::Flow, &(FlowStatus, f64))| {
+                let quiet = now - changed.max(window_end);
+                let all_dead =
+                    scenario.groups[flow.from].lifetime.deadline(window_end) + margin <= now;
+                // Agents are read at different moments, so equal counts must hold for two looks.
+                (counts.arrived >= counts.dispatched && quiet > 0.0)
+                    || all_dead
+                    || (!scenario.groups[flow.to].qos.is_reliable()
+                        && quiet >= scale.to_scenario(QUIET))
+            };
+        now >= window_end.max(total.busy_until) + margin
+            && total.groups.iter().all(|group| group.unsettled == 0)
+            && scenario.flows.iter().zip(&self.flows).all(flow_is_settled)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebbtide_proto::GroupStatus;
+
+    use super::*;
+
+    /// When a run with a window of 10 s ends, if its counts never change.
+    fn end(publisher: &str, subscriber: &str, group: GroupStatus, arrived: u64) -> Option<f64> {
+        let scenario = Scenario::parse(format!(
+            "{{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {{name: t}}, spec: {{
+              duration: 10s, warmup: 0s, groups: [{{name: a, role: publisher, topic: t, rate: 1,
+              {publisher}}}, {{name: b, role: subscriber, topic: t, {subscriber}}}]}}}}"
+        ))
+        .unwrap();
+        let flows = vec![FlowStatus { dispatched: 9, arrived, delivered: arrived }];
+        let total = StatusReply { groups: vec![group; 2], flows, ..StatusReply::default() };
+        let mut drain = Drain::new(&scenario);
+        (0..80).map(|tick| f64::from(tick) / 4.0).find(|&now| drain.is_over(now, &total))
+    }
+
+    #[test]
+    fn the_drain_lasts_while_a_counted_message_may_still_come() {
+        let online = GroupStatus { connected: 1, ..GroupStatus::default() };
+        assert_eq!(end("", "", online, 9), Some(10.25));
+        assert_eq!(end("", "", online, 8), None);
+        assert_eq!(end("lifetime: 5s", "", online, 8), Some(15.25));
+        assert_eq!(end("", "qos: 0", online, 8), Some(12.0));
+        assert_eq!(end("", "", GroupStatus { unsettled: 1, ..online }, 9), None);
+    }
+
+    #[test]
+    fn a_broker_is_given_up_only_when_no_device_reaches_it() {
+        let failing = GroupStatus { unreachable: 1, unsettled: 1, ..GroupStatus::default() };
+        assert_eq!(end("", "", failing, 0), Some(10.0));
+        assert_eq!(end("", "", GroupStatus { connected: 1, ..failing }, 0), None);
+    }
+}

@@ -1,0 +1,135 @@
+//! All the agents of a run, addressed together.
+
+use std::time::Duration;
+
+use ebbtide_proto::collected::Part;
+use ebbtide_proto::{FlowStatus, GroupStatus, Phase, PrepareRequest, StatusReply};
+use ebbtide_spec::Scenario;
+use futures::future::join_all;
+
+use crate::remote::{PATIENCE, Remote};
+use crate::{RunError, Setup, placement};
+
+/// A run that has not begun fails fast on an agent that is not there.
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Fleet<'a> {
+    scenario: &'a Scenario,
+    pub agents: Vec<Remote>,
+}
+
+impl<'a> Fleet<'a> {
+    pub async fn greet(scenario: &'a Scenario, setup: &Setup) -> Result<Self, RunError> {
+        let shares = placement::assign(scenario, setup.agents.len()).map_err(RunError::BadInput)?;
+        let mut agents: Vec<Remote> = Vec::new();
+        for (address, shares) in setup.agents.iter().zip(shares) {
+            if agents.iter().any(|agent| agent.address == *address) {
+                return Err(RunError::BadInput(format!("agent {address} is given twice")));
+            }
+            agents.push(Remote::new(address, shares, setup.run, setup.token.as_ref())?);
+        }
+        let patience = if setup.begun { PATIENCE } else { FIRST_CONTACT };
+        join_all(agents.iter_mut().map(|agent| agent.greet(patience))).await;
+        Ok(Self { scenario, agents })
+    }
+
+    fn present(&mut self) -> impl Iterator<Item = &mut Remote> {
+        self.agents.iter_mut().filter(|agent| agent.lost.is_none())
+    }
+
+    /// Time zero on our clock, if an agent has been given one.
+    pub fn start(&self) -> Option<i64> {
+        let ours =
+            |agent: &Remote| agent.status.start_unix_nanos?.checked_sub(agent.offset.estimate);
+        self.agents.iter().find_map(ours)
+    }
+
+    pub async fn prepare(&mut self, setup: &Setup) {
+        let scenario = self.scenario;
+        let common = PrepareRequest {
+            run: setup.run,
+            scenario: scenario.file.to_public_json().to_string(),
+            urls: setup.urls(scenario),
+            secrets: setup.secrets.0.clone(),
+            lease_seconds: setup.lease.as_secs_f64(),
+            ..PrepareRequest::default()
+        };
+        let mut unprobed: Vec<_> =
+            (0..scenario.brokers.len()).filter(|&n| needs_probe(scenario, n)).collect();
+        let calls = self.present().map(|agent| {
+            let shares = agent.shares.clone();
+            let reaches = |broker: &mut usize| {
+                shares.iter().any(|share| scenario.groups[share.group as usize].broker == *broker)
+            };
+            let probes = unprobed.extract_if(.., reaches).map(|broker| broker as u32).collect();
+            agent.prepare(PrepareRequest { shares, probes, ..common.clone() })
+        });
+        join_all(calls).await;
+    }
+
+    pub async fn poll(&mut self, start: Option<i64>) {
+        join_all(self.present().map(|agent| agent.poll(start))).await;
+    }
+
+    /// Whether every agent that is not lost has reached `phase`.
+    pub fn reached(&self, phase: Phase) -> bool {
+        self.agents.iter().all(|agent| agent.lost.is_some() || agent.phase() >= phase)
+    }
+
+    /// The first agent that is lost or has failed, with the reason.
+    pub fn trouble(&self) -> Option<(&Remote, &str)> {
+        self.agents.iter().find_map(|agent| {
+            Some((agent, agent.lost.as_deref().or(agent.status.failure.as_deref())?))
+        })
+    }
+
+    /// The agents' counts added up.
+    pub fn total(&self) -> StatusReply {
+        let mut total = StatusReply {
+            groups: vec![GroupStatus::default(); self.scenario.groups.len()],
+            flows: vec![FlowStatus::default(); self.scenario.flows.len()],
+            ..StatusReply::default()
+        };
+        for Remote { status, .. } in &self.agents {
+            total.add(&status.groups, &status.flows, status.busy_until);
+        }
+        total
+    }
+
+    /// Stops the load, and waits until the sessions are removed.
+    pub async fn stop(&mut self) {
+        // Well past an agent's own limit, so that only one that hangs is given up.
+        let devices: u64 = self.scenario.groups.iter().map(|group| u64::from(group.count)).sum();
+        let limit = 3 * PATIENCE + Duration::from_millis(4 * devices);
+        let stop = async |agent: &mut Remote| {
+            let finish = async {
+                while agent.lost.is_none() && agent.phase() != Phase::Finished {
+                    if agent.phase() != Phase::Stopping {
+                        agent.stop().await;
+                    }
+                    tokio::time::sleep(Duration::from_millis(25)).await;
+                    agent.poll(None).await;
+                }
+            };
+            if tokio::time::timeout(limit, finish).await.is_err() {
+                agent.lost = Some("it did not stop".into());
+            }
+        };
+        join_all(self.present().map(stop)).await;
+    }
+
+    /// Each agent's outcomes; none from one that is lost.
+    pub async fn collect(&mut self) -> Vec<Vec<Part>> {
+        let collect = async |agent: &mut Remote| match agent.lost {
+            Some(_) => Vec::new(),
+            None => agent.collect().await,
+        };
+        join_all(self.agents.iter_mut().map(collect)).await
+    }
+}
+
+/// A broker's speed is either claimed or probed, and matters only where a flow passes it.
+pub(crate) fn needs_probe(scenario: &Scenario, broker: usize) -> bool {
+    scenario.brokers[broker].process.is_none()
+        && scenario.flows.iter().any(|flow| scenario.groups[flow.from].broker == broker)
+}

@@ -1,0 +1,261 @@
+//! One agent, as its controller sees it.
+
+use std::error::Error;
+use std::time::Duration;
+
+use ebbtide_proto::agent_client::AgentClient;
+use ebbtide_proto::collected::Part;
+use ebbtide_proto::{
+    ClockRequest, MAX_MESSAGE_BYTES, Phase, PrepareRequest, RunRequest, Share, StartRequest,
+    StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
+};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Response, Status};
+
+use crate::RunError;
+
+/// An agent that is silent for this long is lost.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const CLOCK_SAMPLES: usize = 24;
+
+/// How far an agent's clock is ahead of ours, in nanoseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Offset {
+    pub estimate: i64,
+    /// Half the round trip: the agent read its clock somewhere within it.
+    pub uncertainty: i64,
+}
+
+impl Offset {
+    fn of(asked: i64, theirs: i64, answered: i64) -> Self {
+        let estimate = theirs.saturating_sub(asked.midpoint(answered));
+        Self { estimate, uncertainty: (answered - asked) / 2 + 1 }
+    }
+
+    fn contradicts(self, other: Self) -> bool {
+        self.estimate.abs_diff(other.estimate) > (self.uncertainty + other.uncertainty) as u64
+    }
+}
+
+pub(crate) struct Remote {
+    pub address: String,
+    pub shares: Vec<Share>,
+    pub offset: Offset,
+    /// The most that the offset was ever in doubt, drift included.
+    pub worst_uncertainty: i64,
+    pub status: StatusReply,
+    /// Why the agent is given up.
+    pub lost: Option<String>,
+    run: u32,
+    client: AgentClient<Channel>,
+    heard: Instant,
+}
+
+impl Remote {
+    /// Opens no socket yet.
+    pub fn new(
+        address: &str,
+        shares: Vec<Share>,
+        run: u32,
+        token: Option<&Token>,
+    ) -> Result<Self, RunError> {
+        let malformed = || RunError::BadInput(format!("`{address}` is not an agent's HOST:PORT"));
+        let scheme = if token.is_some() { "https" } else { "http" };
+        let mut endpoint =
+            Endpoint::from_shared(format!("{scheme}://{address}")).map_err(|_| malformed())?;
+        if endpoint.uri().port().is_none() || address.contains(['/', '@']) {
+            return Err(malformed());
+        }
+        match token {
+            Some(token) => {
+                endpoint = endpoint.tls_config(token.client_tls()).map_err(|_| malformed())?
+            }
+            None if is_loopback(address) => {}
+            None => {
+                let fix = format!("set {TOKEN_VARIABLE} to the token that it was started with");
+                return Err(RunError::BadInput(format!(
+                    "agent {address} is beyond loopback; {fix}"
+                )));
+            }
+        }
+        let channel = endpoint.connect_timeout(CALL_TIMEOUT).connect_lazy();
+        Ok(Self {
+            address: address.into(),
+            shares,
+            offset: Offset::default(),
+            worst_uncertainty: 0,
+            status: StatusReply::default(),
+            lost: None,
+            run,
+            client: AgentClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES),
+            heard: Instant::now(),
+        })
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.status.phase()
+    }
+
+    /// Reaches the agent, trying for `patience`, and learns its clock and its status.
+    pub async fn greet(&mut self, patience: Duration) {
+        let give_up = Instant::now() + patience;
+        while let Err(status) = self.synchronize().await {
+            if Instant::now() >= give_up || status.code() == Code::FailedPrecondition {
+                self.lost = Some(with_hint(&status));
+                return;
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        match call(self.client.status(RunRequest { run: self.run })).await {
+            Ok(status) => (self.status, self.heard) = (status, Instant::now()),
+            Err(status) => self.lost = Some(cause(&status)),
+        }
+    }
+
+    /// The fastest exchange bounds the offset most tightly.
+    async fn synchronize(&mut self) -> Result<(), Status> {
+        let mut best = Offset { estimate: 0, uncertainty: i64::MAX };
+        for _ in 0..CLOCK_SAMPLES {
+            let asked = unix_nanos();
+            let reply = call(self.client.clock(ClockRequest {})).await?;
+            let sample = Offset::of(asked, reply.unix_nanos, unix_nanos());
+            best = std::cmp::min_by_key(best, sample, |offset| offset.uncertainty);
+            // Another release may compute another plan from the same seed.
+            if reply.version != env!("CARGO_PKG_VERSION") {
+                let versions = format!(
+                    "it is version {}, and this is {}",
+                    reply.version,
+                    env!("CARGO_PKG_VERSION")
+                );
+                return Err(Status::failed_precondition(versions));
+            }
+        }
+        self.offset = best;
+        self.worst_uncertainty = self.worst_uncertainty.max(best.uncertainty);
+        Ok(())
+    }
+
+    pub async fn prepare(&mut self, request: PrepareRequest) {
+        let prepared = within(PATIENCE, self.client.prepare(request)).await;
+        self.lost = prepared.err().map(|status| cause(&status));
+        self.heard = Instant::now();
+    }
+
+    /// Refreshes the status. Given time zero on our clock, it also keeps the agent's in step.
+    pub async fn poll(&mut self, start: Option<i64>) {
+        if let Err(status) = self.refresh(start).await
+            && self.heard.elapsed() > PATIENCE
+        {
+            self.lost = Some(format!("no answer for {} s: {}", PATIENCE.as_secs(), cause(&status)));
+        }
+    }
+
+    async fn refresh(&mut self, start: Option<i64>) -> Result<(), Status> {
+        let asked = unix_nanos();
+        let status = call(self.client.status(RunRequest { run: self.run })).await?;
+        let sample = Offset::of(asked, status.unix_nanos, unix_nanos());
+        if status.phase() == Phase::Unknown {
+            self.lost = Some("it does not know this run, so it must have restarted".into());
+            return Ok(());
+        }
+        (self.status, self.heard) = (status, Instant::now());
+        let Some(start) = start else { return Ok(()) };
+        let drifted = self.phase() == Phase::Running && sample.contradicts(self.offset);
+        if drifted {
+            let before = self.offset.estimate;
+            self.synchronize().await?;
+            let drift = self.offset.estimate.saturating_sub(before).saturating_abs();
+            self.worst_uncertainty =
+                self.worst_uncertainty.max(drift.saturating_add(self.offset.uncertainty));
+        }
+        if drifted || self.phase() == Phase::Ready {
+            let unix_nanos = start.saturating_add(self.offset.estimate);
+            call(self.client.start(StartRequest { run: self.run, unix_nanos })).await?;
+        }
+        Ok(())
+    }
+
+    /// A failure shows in the next poll, and the caller then asks again.
+    pub async fn stop(&mut self) {
+        let _ = call(self.client.stop(RunRequest { run: self.run })).await;
+    }
+
+    /// All of the agent's outcomes or none, so that a broken stream counts nothing twice.
+    pub async fn collect(&mut self) -> Vec<Part> {
+        let first_try = Instant::now();
+        loop {
+            match self.fetch().await {
+                Ok(parts) => return parts,
+                Err(status) if first_try.elapsed() > PATIENCE => {
+                    self.lost = Some(format!("its outcomes did not come: {}", cause(&status)));
+                    return Vec::new();
+                }
+                Err(_) => sleep(Duration::from_millis(250)).await,
+            }
+        }
+    }
+
+    async fn fetch(&mut self) -> Result<Vec<Part>, Status> {
+        let mut stream =
+            within(PATIENCE, self.client.collect(RunRequest { run: self.run })).await?;
+        let mut parts = Vec::new();
+        while let Some(collected) =
+            timeout(PATIENCE, stream.message()).await.map_err(timed_out)??
+        {
+            parts.extend(collected.part);
+        }
+        Ok(parts)
+    }
+}
+
+pub(crate) fn is_loopback(address: &str) -> bool {
+    let numeric = address.parse::<std::net::SocketAddr>();
+    numeric.is_ok_and(|address| address.ip().is_loopback()) || address.starts_with("localhost:")
+}
+
+async fn call<T>(request: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
+    within(CALL_TIMEOUT, request).await
+}
+
+async fn within<T>(
+    limit: Duration,
+    request: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, Status> {
+    Ok(timeout(limit, request).await.map_err(timed_out)??.into_inner())
+}
+
+fn timed_out<E>(_: E) -> Status {
+    Status::deadline_exceeded("timed out")
+}
+
+/// The innermost error, since the outer ones only say "transport error".
+fn cause(status: &Status) -> String {
+    let innermost = std::iter::successors(status.source(), |&error| error.source()).last();
+    innermost.map_or_else(|| status.message().into(), ToString::to_string)
+}
+
+/// Something that listens but does not understand us most likely has another token, or none.
+fn with_hint(status: &Status) -> String {
+    let cause = cause(status);
+    let absent = ["refused", "unreachable", "timed out", "lookup", "No route", "version"];
+    if absent.iter().any(|sign| cause.contains(sign)) {
+        return cause;
+    }
+    format!("{cause}; check that {TOKEN_VARIABLE} is the same at both ends")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_true_offset_lies_within_the_uncertainty_however_lopsided_the_path() {
+        for outward in [0, 100, 900, 1000] {
+            let sample = Offset::of(5000, 5000 + outward + 700_000, 6000);
+            assert!(!sample.contradicts(Offset { estimate: 700_000, uncertainty: 0 }));
+            assert!(sample.contradicts(Offset { estimate: 702_000, uncertainty: 0 }));
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! What a launcher hands over.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use ebbtide_proto::{Token, random_bytes};
+use ebbtide_spec::Scenario;
+
+use crate::embedded::EmbeddedAddress;
+use crate::secrets::Secrets;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RunError {
+    /// The scenario or the arguments cannot work as they are.
+    #[error("{0}")]
+    BadInput(String),
+    /// Nothing was measured.
+    #[error("{0}")]
+    NotStarted(String),
+}
+
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Setup {
+    /// Keeps this run's sessions and messages apart from those of others.
+    pub run: u32,
+    /// Each as `host:port`, in the order of [`crate::placement::assign`].
+    pub agents: Vec<String>,
+    pub token: Option<Token>,
+    /// Where each broker without a url listens, by its index.
+    pub embedded: HashMap<usize, EmbeddedAddress>,
+    pub secrets: Secrets,
+    /// How long agents go on without hearing from a controller.
+    pub lease: Duration,
+    /// Set once load is known to have begun. The run is then only picked up, never started again.
+    pub begun: bool,
+}
+
+impl Setup {
+    /// A new run with a random id.
+    pub fn new(agents: Vec<String>, token: Option<Token>) -> Self {
+        Self {
+            run: u32::from_be_bytes(random_bytes()),
+            agents,
+            token,
+            embedded: HashMap::new(),
+            secrets: Secrets::default(),
+            lease: Duration::from_secs(15),
+            begun: false,
+        }
+    }
+
+    /// Where each group connects.
+    pub(crate) fn urls(&self, scenario: &Scenario) -> Vec<String> {
+        let url = |group: &ebbtide_spec::Group| {
+            let embedded = || Some(self.embedded.get(&group.broker)?.url(group.protocol));
+            let written = scenario.brokers.get(group.broker)?.url.as_ref();
+            written.map(ToString::to_string).or_else(embedded)
+        };
+        scenario.groups.iter().map(|group| url(group).unwrap_or_default()).collect()
+    }
+}
