@@ -1,10 +1,13 @@
 //! Arguments and wiring. Each family of commands has a module of its own.
 
+mod bridge;
+mod cluster;
 mod exit;
 mod input;
 mod live;
 mod model;
 mod output;
+mod results;
 
 use std::process::ExitCode;
 
@@ -24,11 +27,20 @@ enum Command {
     Live(live::Command),
     #[command(flatten)]
     Model(model::Command),
+    #[command(flatten)]
+    Cluster(cluster::Command),
+    #[command(flatten)]
+    Bridge(bridge::Command),
+    #[command(flatten)]
+    Results(results::Command),
 }
 
 fn main() -> ExitCode {
     exit::code(match Arguments::parse().command {
         Command::Live(command) => command.execute(),
         Command::Model(command) => command.execute(),
+        Command::Cluster(command) => command.execute(),
+        Command::Bridge(command) => command.execute(),
+        Command::Results(command) => command.execute(),
     })
 }

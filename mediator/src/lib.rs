@@ -1,0 +1,1 @@
+//! Synthesizes and runs Ebbtide's protocol bridges.

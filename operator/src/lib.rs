@@ -1,0 +1,1 @@
+//! Runs Ebbtide's scenarios on Kubernetes.
