@@ -1,0 +1,103 @@
+//! Test hosts in network namespaces, joined through a hub and to nothing else.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::{EBBTIDE, Mosquitto, Process};
+
+const TOKEN: &str = "a token for the test hosts";
+
+/// Host 0 is the hub, where the broker and the controller run.
+pub struct Hosts {
+    prefix: String,
+    count: usize,
+}
+
+impl Hosts {
+    /// `None`, with a word on the skip, for a user who may not make namespaces.
+    pub fn create(count: usize) -> Option<Self> {
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let prefix =
+            format!("ebbtide-{}-{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
+        let hub = format!("{prefix}-0");
+        if !Command::new("ip")
+            .args(["netns", "add", &hub])
+            .output()
+            .is_ok_and(|ip| ip.status.success())
+        {
+            use std::io::Write;
+            writeln!(std::io::stderr(), "skipped: this user cannot make network namespaces")
+                .unwrap();
+            return None;
+        }
+        let hosts = Self { prefix, count };
+        hosts.ip(0, "link add hub type bridge");
+        hosts.ip(0, "address add 192.0.2.1/24 dev hub");
+        hosts.ip(0, "link set hub up");
+        hosts.ip(0, "link set lo up");
+        for host in 1..=count {
+            let name = hosts.name(host);
+            assert!(Command::new("ip").args(["netns", "add", &name]).status().unwrap().success());
+            hosts.ip(0, &format!("link add port{host} type veth peer name eth0 netns {name}"));
+            hosts.ip(0, &format!("link set port{host} master hub up"));
+            hosts.ip(host, &format!("address add 192.0.2.{}/24 dev eth0", host + 1));
+            hosts.ip(host, "link set eth0 up");
+        }
+        Some(hosts)
+    }
+
+    fn name(&self, host: usize) -> String {
+        format!("{}-{host}", self.prefix)
+    }
+
+    fn ip(&self, host: usize, arguments: &str) {
+        let status =
+            Command::new("ip").args(["-n", &self.name(host)]).args(arguments.split(' ')).status();
+        assert!(status.unwrap().success(), "ip {arguments}");
+    }
+
+    pub fn command(&self, host: usize, program: &str) -> Command {
+        inside(&self.name(host), program)
+    }
+
+    pub fn broker(&self) -> Mosquitto {
+        let hub = self.name(0);
+        Mosquitto::start_at("192.0.2.1", Box::new(move |program| inside(&hub, program)), "")
+    }
+
+    pub fn agent_address(&self, host: usize) -> String {
+        format!("192.0.2.{}:7700", host + 1)
+    }
+
+    /// `wrapper` is a program with its arguments, such as faketime, or nothing.
+    pub fn agent(&self, host: usize, wrapper: &[&str]) -> Process {
+        let mut command = self.command(host, "env");
+        command.args(wrapper).args([EBBTIDE, "agent", "--until-stdin-closes", "--listen"]);
+        let agent = Process::spawn(command.arg(self.agent_address(host)));
+        agent.wait_for("listening");
+        agent
+    }
+
+    /// Drops the host's packets without a word to either end.
+    pub fn partition(&self, host: usize) {
+        self.ip(0, &format!("link set port{host} nomaster"));
+    }
+
+    pub fn heal(&self, host: usize) {
+        self.ip(0, &format!("link set port{host} master hub"));
+    }
+}
+
+fn inside(namespace: &str, program: &str) -> Command {
+    let mut command = Command::new("ip");
+    command.args(["netns", "exec", namespace, program]).env("EBBTIDE_TOKEN", TOKEN);
+    command
+}
+
+impl Drop for Hosts {
+    fn drop(&mut self) {
+        for host in 0..=self.count {
+            let _ = Command::new("ip").args(["netns", "delete", &self.name(host)]).status();
+        }
+    }
+}
