@@ -1,23 +1,124 @@
-//! Where and when a scenario runs.
+//! Where and when a scenario runs. Outside Kubernetes only `agents.count` has an effect.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use croner::Cron;
+use croner::parser::{CronParser, Seconds, Year};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Quantity;
 use crate::Scenario;
 use crate::read::Problems;
+use crate::units::parse_duration;
+
+const DEFAULT_START_TIMEOUT: Duration = Duration::from_secs(120);
+const DEFAULT_HISTORY_LIMIT: u32 = 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[non_exhaustive]
 pub struct Cluster {
     pub agents: Option<Agents>,
+    /// On Kubernetes, the pods of brokers that have no url.
+    pub broker_pods: Option<PodSettings>,
+    /// On Kubernetes, how long the pods may take to become ready. Default: 2m.
+    pub start_timeout: Option<Quantity>,
+    /// On Kubernetes, run at these times instead of once. Five cron fields, such as "0 2 * * *".
+    #[schemars(length(max = 256))]
+    pub schedule: Option<String>,
+    /// The schedule's time zone, such as Europe/Paris. Default: UTC.
+    #[schemars(length(max = 64))]
+    pub time_zone: Option<String>,
+    /// On Kubernetes, how many runs are kept. Default: 10.
+    #[schemars(range(min = 1, max = 100))]
+    pub history_limit: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Agents {
     /// How many agents share the groups that have none of their own. Default: 1.
     #[schemars(range(min = 1, max = 1000))]
     pub count: Option<u32>,
+    /// Over nodes: `preferred` (default) evenly where possible, `required` one agent a node, or
+    /// `none`.
+    pub spread: Option<Spread>,
+    #[serde(flatten)]
+    pub pods: PodSettings,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Spread {
+    #[default]
+    Preferred,
+    Required,
+    None,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PodSettings {
+    /// As in a container. Default: requests of 100m CPU and 64Mi, and no limits.
+    pub resources: Option<Resources>,
+    /// As in a pod.
+    pub node_selector: Option<BTreeMap<String, String>>,
+    /// As in a pod.
+    #[schemars(length(max = 64))]
+    pub tolerations: Option<Vec<Toleration>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Resources {
+    pub requests: Option<BTreeMap<String, Quantity>>,
+    pub limits: Option<BTreeMap<String, Quantity>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Toleration {
+    pub key: Option<String>,
+    #[schemars(extend("enum" = ["Equal", "Exists"]))]
+    pub operator: Option<String>,
+    pub value: Option<String>,
+    #[schemars(extend("enum" = ["NoSchedule", "PreferNoSchedule", "NoExecute"]))]
+    pub effect: Option<String>,
+    pub toleration_seconds: Option<i64>,
+}
+
+impl Cluster {
+    pub fn start_timeout(&self) -> Duration {
+        self.written_start_timeout().and_then(Result::ok).unwrap_or(DEFAULT_START_TIMEOUT)
+    }
+
+    pub fn history_limit(&self) -> usize {
+        self.history_limit.unwrap_or(DEFAULT_HISTORY_LIMIT) as usize
+    }
+
+    /// The schedule, if there is one.
+    pub fn cron(&self) -> Option<Result<Cron, String>> {
+        let parser = CronParser::builder().seconds(Seconds::Disallowed).year(Year::Disallowed);
+        let parsed = parser.sloppy_ranges(true).build().parse(self.schedule.as_deref()?);
+        let example = "write five cron fields, like \"0 2 * * *\" for 02:00 every night";
+        Some(
+            parsed
+                .map_err(|error| format!("{}; {example}", error.to_string().trim_end_matches('.'))),
+        )
+    }
+
+    fn written_start_timeout(&self) -> Option<Result<Duration, String>> {
+        Some(match parse_duration(&self.start_timeout.as_ref()?.to_string()) {
+            Ok(seconds) if seconds < 1.0 => Err("must be at least 1s".into()),
+            seconds => seconds.map(Duration::from_secs_f64),
+        })
+    }
 }
 
 pub(crate) fn validate_cluster(scenario: &Scenario, problems: &mut Problems) {
@@ -26,5 +127,14 @@ pub(crate) fn validate_cluster(scenario: &Scenario, problems: &mut Problems) {
             let field = format!("spec.groups[{index}].agents");
             problems.add(field, "is more than the group has devices");
         }
+    }
+    let Some(cluster) = scenario.file.spec.as_ref().map(|spec| &spec.cluster) else { return };
+    if let Some(Err(why)) = cluster.written_start_timeout() {
+        problems.add("spec.startTimeout", why);
+    }
+    match cluster.cron() {
+        Some(Err(why)) => problems.add("spec.schedule", why),
+        None if cluster.time_zone.is_some() => problems.add("spec.timeZone", "needs a schedule"),
+        _ => {}
     }
 }

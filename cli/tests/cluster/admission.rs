@@ -1,0 +1,63 @@
+//! What the API server and the controller accept.
+
+use std::path::{Path, PathBuf};
+
+use ebbtide_spec::Scenario;
+use serde_json::json;
+
+use crate::kubectl::{Namespace, repository};
+use crate::quickstart;
+
+fn files_under(path: &Path) -> Vec<PathBuf> {
+    match path.read_dir() {
+        Ok(entries) => entries.flat_map(|entry| files_under(&entry.unwrap().path())).collect(),
+        Err(_) => vec![path.into()],
+    }
+}
+
+#[test]
+fn the_schema_accepts_every_shipped_scenario() {
+    let Some(cluster) = Namespace::new() else { return };
+    let mut accepted = 0;
+    for path in files_under(&repository().join("scenarios")) {
+        if Scenario::parse(std::fs::read(&path).unwrap()).is_ok() {
+            cluster.kubectl(&["apply", "--dry-run=server", "-f", path.to_str().unwrap()]);
+            accepted += 1;
+        }
+    }
+    assert!(accepted >= 3);
+}
+
+#[test]
+fn the_schema_refuses_a_bad_scenario_at_apply_time() {
+    let Some(cluster) = Namespace::new() else { return };
+    let group = json!({"name": "a", "role": "publisher", "topic": "t", "rate": 1});
+    let from_file = json!({"username": "u", "passwordFile": "password.txt"});
+    let cases = [
+        (json!({"duraton": "1s"}), "unknown field"),
+        (json!({"duration": 30}), "needs a unit"),
+        (json!({"duration": "soon"}), "spec.duration"),
+        (json!({"schedule": "nightly"}), "spec.schedule"),
+        (json!({"agents": {"count": 0}}), "spec.agents.count"),
+        (json!({"groups": [group, group]}), "Duplicate"),
+        (json!({"groups": [{"name": "a", "role": "sender"}]}), "Unsupported value"),
+        (json!({"groups": [{"name": "a", "role": "publisher"}]}), "needs a rate"),
+        (json!({"checks": [{"metric": "p99"}]}), "spec.checks[0]"),
+        (json!({"brokers": [{"name": "e", "credentials": from_file}]}), "from a Secret"),
+    ];
+    for (change, expected) in cases {
+        let scenario = quickstart(change).to_string();
+        let error =
+            cluster.try_kubectl(&["apply", "--dry-run=server", "-f-"], &scenario).unwrap_err();
+        assert!(error.contains(expected), "{expected}: {error}");
+    }
+}
+
+#[test]
+fn what_the_schema_cannot_see_is_refused_in_the_status() {
+    let Some(cluster) = Namespace::new() else { return };
+    cluster.apply(&quickstart(json!({"checks": [{"metric": "p99", "max": "1s", "from": "vans"}]})));
+    let status = cluster.wait("condition=Finished", 30);
+    assert_eq!((&status["phase"], &status["runs"]), (&json!("Invalid"), &json!(0)));
+    assert!(cluster.events().contains("spec.checks[0].from"));
+}

@@ -1,0 +1,91 @@
+//! Runs that take their course.
+
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use crate::kubectl::{Namespace, system, tell, within};
+use crate::quickstart;
+
+#[test]
+fn the_quickstart_passes_on_three_agents_and_runs_again_only_when_it_changes() {
+    let Some(cluster) = Namespace::new() else { return };
+    let (apply, since) = (["apply", "-f", "scenarios/kubernetes/quickstart.yaml"], Instant::now());
+    cluster.kubectl(&apply);
+    let status = cluster.wait("condition=Finished", 120);
+    tell(format_args!("{:.0?}\n{}", since.elapsed(), cluster.kubectl(&["get", "scenarios"])));
+    cluster.wait("condition=Passed", 1);
+    cluster.await_clean_up();
+    let result = cluster.fetch(&[], 0);
+    assert_eq!(result["run"]["agents"].as_array().unwrap().len(), 3);
+    let rate = |of: &Value| of.as_f64().unwrap();
+    let measured = rate(&result["flows"][0]["measured"]["successRate"]);
+    assert!((rate(&status["measuredSuccess"]) - measured).abs() <= 1e-4);
+
+    let leader = system(&["get", "lease/ebbtide-controller", "-ojsonpath={.spec.holderIdentity}"]);
+    let path = format!("/api/v1/namespaces/ebbtide-system/pods/{leader}:8080/proxy/metrics");
+    let sample =
+        format!("scenario_passed{{namespace=\"{}\",scenario=\"quickstart\"}} 1", cluster.name);
+    assert!(system(&["get", "--raw", &path]).contains(&sample));
+
+    cluster.kubectl(&apply);
+    cluster.kubectl(&["label", "scenario/quickstart", "team=roads"]);
+    let unmet = json!([{"metric": "successRate", "min": 0.99}]);
+    cluster.apply(&quickstart(json!({"duration": "2s", "checks": unmet, "historyLimit": 1})));
+    assert_eq!(
+        cluster.ebbtide_fetch(&[]).status.code(),
+        Some(3),
+        "the old result is not the new one"
+    );
+    let status = cluster.wait("condition=Finished", 120);
+    assert_eq!((&status["runs"], &status["verdict"]), (&json!(2), &json!("fail")));
+    cluster.fetch(&[], 1);
+    within(30, "the first result is dropped", || cluster.names("configmaps").len() == 1);
+    cluster.kubectl(&["delete", "scenario/quickstart", "--timeout=30s"]);
+    within(90, "the results go with their owner", || cluster.names("configmaps").is_empty());
+}
+
+#[test]
+fn a_schedule_fires_twice_and_keeps_both_results() {
+    let Some(cluster) = Namespace::new() else { return };
+    cluster.apply(&quickstart(json!({"schedule": "* * * * *", "agents": {"count": 1}})));
+    let status = cluster.wait("jsonpath={.status.history[1].number}=2", 180);
+    let [first, second] = ["1", "2"].map(|run| cluster.fetch(&["--run", run], 0));
+    assert_ne!(first["run"]["id"], second["run"]["id"]);
+    let [first, second] = [0, 1].map(|run| &status["history"][run]);
+    assert!(first["endTime"].as_str() <= second["startTime"].as_str());
+    let list = String::from_utf8(cluster.ebbtide_fetch(&["--list"]).stdout).unwrap();
+    assert_eq!(list.matches("whole").count(), 2, "{list}");
+    tell(format_args!("\n{list}"));
+}
+
+#[test]
+fn a_change_during_a_run_ends_it_as_partial_and_starts_the_next() {
+    let Some(cluster) = Namespace::new() else { return };
+    cluster.apply(&quickstart(json!({"duration": "5m"})));
+    cluster.wait("jsonpath={.status.phase}=Running", 120);
+    cluster.apply(&quickstart(json!({})));
+    let status = cluster.wait("condition=Finished", 120);
+    assert_eq!(status["history"][0]["reason"], "Superseded");
+    let first = cluster.fetch(&["--run", "1"], 3);
+    assert_eq!(first["partial"], true);
+    assert_eq!(first["resolvedScenario"]["spec"]["duration"], "5m");
+    assert_eq!(cluster.fetch(&[], 0)["partial"], false);
+}
+
+#[test]
+fn a_run_waits_for_its_secret_and_shows_the_password_nowhere() {
+    let Some(cluster) = Namespace::new() else { return };
+    // The agent's own loopback, where nothing listens.
+    let broker =
+        json!({"name": "edge", "url": "mqtt://127.0.0.1:1", "credentials": {"secret": "login"}});
+    cluster.apply(&quickstart(json!({"brokers": [broker], "agents": {"count": 1}})));
+    within(30, "an Event names the Secret", || cluster.events().contains("\"login\" not found"));
+    assert!(cluster.names("pods").is_empty());
+    let keys = ["--from-literal=username=car", "--from-literal=password=swordfish"];
+    cluster.kubectl(&["create", "secret", "generic", "login", keys[0], keys[1]]);
+    let status = cluster.wait("condition=Finished", 120);
+    assert_eq!(status["history"][0]["reason"], "NotStarted");
+    let log = system(&["logs", crate::kubectl::CONTROLLER]);
+    assert!(!format!("{status}{}{log}", cluster.events()).contains("swordfish"));
+}

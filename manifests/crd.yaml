@@ -1,0 +1,715 @@
+# Generated: cargo run -q -- crd > manifests/crd.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: scenarios.ebbtide.dev
+spec:
+  group: ebbtide.dev
+  scope: Namespaced
+  names:
+    kind: Scenario
+    plural: scenarios
+    singular: scenario
+  versions:
+  - name: v1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Phase
+      type: string
+      jsonPath: .status.phase
+      priority: 0
+    - name: Verdict
+      type: string
+      jsonPath: .status.verdict
+      priority: 0
+    - name: Measured
+      type: number
+      jsonPath: .status.measuredSuccess
+      priority: 0
+    - name: Predicted
+      type: number
+      jsonPath: .status.predictedSuccess
+      priority: 0
+    - name: Runs
+      type: integer
+      jsonPath: .status.runs
+      priority: 0
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+      priority: 0
+    - name: Next
+      type: string
+      jsonPath: .status.nextRunTime
+      priority: 1
+    - name: Message
+      type: string
+      jsonPath: .status.message
+      priority: 1
+    schema:
+      openAPIV3Schema:
+        description: Devices, brokers and checks. Applying or changing it starts a run.
+        type: object
+        required:
+        - spec
+        properties:
+          spec:
+            type: object
+            properties:
+              duration:
+                description: Messages born in this window are counted.
+                x-kubernetes-int-or-string: true
+                pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
+                x-kubernetes-validations:
+                - rule: type(self) == string || self == 0
+                  message: needs a unit, as in 30s
+              warmup:
+                description: "Uncounted load before the window. Default: derived from the OFF periods and lifetimes."
+                x-kubernetes-int-or-string: true
+                pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
+                x-kubernetes-validations:
+                - rule: type(self) == string || self == 0
+                  message: needs a unit, as in 30s
+              drain:
+                description: "The longest wait after the window. Default: the longest lifetime plus 2s, else the duration."
+                x-kubernetes-int-or-string: true
+                pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
+                x-kubernetes-validations:
+                - rule: type(self) == string || self == 0
+                  message: needs a unit, as in 30s
+              timeScale:
+                description: "Scenario seconds played in each second of wall time. Default: 1."
+                type: number
+                minimum: 0.001
+                maximum: 10000
+              seed:
+                description: "Fixes every device's timeline. Default: 1."
+                type: integer
+                minimum: 0
+              expiry:
+                description: "`head` (default) discards an expired message unserved; `exit` serves it first."
+                type: string
+                enum:
+                - head
+                - exit
+              margin:
+                description: "Wall time around ON/OFF edges and deadlines in which a missing message is not called lost. Default: 100ms."
+                x-kubernetes-int-or-string: true
+                pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
+                x-kubernetes-validations:
+                - rule: type(self) == string || self == 0
+                  message: needs a unit, as in 30s
+              brokers:
+                description: "Default: one embedded broker."
+                type: array
+                items:
+                  type: object
+                  properties:
+                    name:
+                      type: string
+                      maxLength: 253
+                    url:
+                      description: "Such as mqtt://127.0.0.1:1883. Default: the embedded broker."
+                      type: string
+                    credentials:
+                      description: Where the login comes from. The password itself is never written here.
+                      type: object
+                      properties:
+                        username:
+                          type: string
+                        passwordEnv:
+                          description: The environment variable that holds the password.
+                          type: string
+                        passwordFile:
+                          description: The file that holds the password, relative to the scenario.
+                          type: string
+                        secret:
+                          description: On Kubernetes, a Secret with the keys `username` and `password`.
+                          type: string
+                      x-kubernetes-validations:
+                      - rule: has(self.secret) || !(has(self.passwordEnv) || has(self.passwordFile))
+                        message: on Kubernetes a password comes from a Secret; add `secret`
+                    service:
+                      description: A claim about the broker's speed, which only the model reads.
+                      type: object
+                      properties:
+                        process:
+                          description: Messages a second.
+                          type: number
+                          minimum: 1.0e-6
+                    buffer:
+                      description: A claim about the broker's queues, in messages, which only the model reads.
+                      type: integer
+                      maximum: 4294967295
+                      minimum: 1
+                  required:
+                  - name
+                maxItems: 256
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - name
+              groups:
+                type: array
+                items:
+                  type: object
+                  properties:
+                    name:
+                      type: string
+                      maxLength: 253
+                    role:
+                      type: string
+                      enum:
+                      - publisher
+                      - subscriber
+                    count:
+                      description: "The number of devices. Default: 1."
+                      type: integer
+                      maximum: 10000000
+                      minimum: 1
+                    broker:
+                      description: Optional while there is at most one broker.
+                      type: string
+                      maxLength: 253
+                    topic:
+                      description: A topic, or a subscriber's filter. `{i}` is the device's index in its group.
+                      type: string
+                    qos:
+                      description: reliable (default), unreliable, 0, 1 or 2.
+                      x-kubernetes-int-or-string: true
+                    rate:
+                      description: Messages a second from each device.
+                      type: number
+                      minimum: 1.0e-6
+                      maximum: 10000000
+                    arrivals:
+                      description: "Default: poisson."
+                      type: string
+                      enum:
+                      - poisson
+                      - periodic
+                    payload:
+                      description: "Bytes in each message, the 32-byte header included. Default: 284."
+                      x-kubernetes-int-or-string: true
+                    lifetime:
+                      description: "How long a message is worth delivering. Default: unlimited."
+                      x-kubernetes-int-or-string: true
+                    buffer:
+                      description: "Messages that each of the device's stations holds. Default: unlimited."
+                      type: integer
+                      maximum: 4294967295
+                      minimum: 1
+                    connectivity:
+                      description: "The app's own sleeps. Default: always online."
+                      type: object
+                      properties:
+                        online:
+                          description: >-
+                            A mean duration, or fixed(d), uniform(min, max), lognormal(mean, sd),
+                            weibull(scale, shape) or pareto(min, shape).
+                          x-kubernetes-int-or-string: true
+                        offline:
+                          description: Written like `online`.
+                          x-kubernetes-int-or-string: true
+                        script:
+                          description: Periods such as "online 20s", played in order from the start of the window.
+                          type: array
+                          items:
+                            type: string
+                          minItems: 1
+                          maxItems: 100000
+                        repeat:
+                          description: >-
+                            Whether the script loops (default). If not, the device is online before and
+                            after it.
+                          type: boolean
+                        shared:
+                          description: "Whether the whole group follows one timeline. Default: false."
+                          type: boolean
+                    network:
+                      description: "Outages that nobody announces. Default: none."
+                      type: object
+                      properties:
+                        online:
+                          description: >-
+                            A mean duration, or fixed(d), uniform(min, max), lognormal(mean, sd),
+                            weibull(scale, shape) or pareto(min, shape).
+                          x-kubernetes-int-or-string: true
+                        offline:
+                          description: Written like `online`.
+                          x-kubernetes-int-or-string: true
+                        script:
+                          description: Periods such as "online 20s", played in order from the start of the window.
+                          type: array
+                          items:
+                            type: string
+                          minItems: 1
+                          maxItems: 100000
+                        repeat:
+                          description: >-
+                            Whether the script loops (default). If not, the device is online before and
+                            after it.
+                          type: boolean
+                        shared:
+                          description: "Whether the whole group follows one timeline. Default: false."
+                          type: boolean
+                    service:
+                      description: "Default: no added delay."
+                      type: object
+                      properties:
+                        process:
+                          type: number
+                          minimum: 1.0e-6
+                        transmit:
+                          type: number
+                          minimum: 1.0e-6
+                    agents:
+                      description: Gives the group this many agents of its own.
+                      type: integer
+                      maximum: 1000
+                      minimum: 1
+                    protocol:
+                      description: "Default: mqtt5."
+                      type: string
+                      enum:
+                      - mqtt5
+                      - mqtt311
+                  required:
+                  - name
+                  - role
+                  x-kubernetes-validations:
+                  - rule: self.role != 'publisher' || has(self.rate)
+                    message: a publisher needs a rate
+                  - rule: "!has(self.agents) || self.agents <= (has(self.count) ? self.count : 1)"
+                    message: agents is more than the group has devices
+                minItems: 1
+                maxItems: 256
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - name
+              checks:
+                type: array
+                items:
+                  type: object
+                  properties:
+                    metric:
+                      type: string
+                      enum:
+                      - successRate
+                      - throughput
+                      - mean
+                      - p50
+                      - p90
+                      - p99
+                      - p999
+                      - max
+                      - delivered
+                      - expired
+                      - overflowed
+                      - droppedOffline
+                      - lost
+                      - unfinished
+                      - duplicates
+                    min:
+                      description: A number, or a duration for a response time.
+                      x-kubernetes-preserve-unknown-fields: true
+                    max:
+                      description: A number, or a duration for a response time.
+                      x-kubernetes-preserve-unknown-fields: true
+                    from:
+                      description: Applies only to flows from this group.
+                      type: string
+                    to:
+                      description: Applies only to flows to this group.
+                      type: string
+                  required:
+                  - metric
+                  anyOf:
+                  - required:
+                    - min
+                  - required:
+                    - max
+                maxItems: 1024
+              tolerance:
+                description: The gap to the model that a run may show.
+                type: object
+                properties:
+                  successRate:
+                    description: An absolute difference.
+                    type: number
+                    minimum: 0
+                    maximum: 1
+                  responseTime:
+                    description: A share of the predicted mean.
+                    type: number
+                    minimum: 0
+              agents:
+                type: object
+                properties:
+                  count:
+                    description: "How many agents share the groups that have none of their own. Default: 1."
+                    type: integer
+                    maximum: 1000
+                    minimum: 1
+                  spread:
+                    description: "Over nodes: `preferred` (default) evenly where possible, `required` one agent a node, or `none`."
+                    type: string
+                    enum:
+                    - preferred
+                    - required
+                    - none
+                  resources:
+                    description: "As in a container. Default: requests of 100m CPU and 64Mi, and no limits."
+                    type: object
+                    properties:
+                      requests:
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                      limits:
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                  nodeSelector:
+                    description: As in a pod.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  tolerations:
+                    description: As in a pod.
+                    type: array
+                    items:
+                      type: object
+                      properties:
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                          enum:
+                          - Equal
+                          - Exists
+                        value:
+                          type: string
+                        effect:
+                          type: string
+                          enum:
+                          - NoSchedule
+                          - PreferNoSchedule
+                          - NoExecute
+                        tolerationSeconds:
+                          type: integer
+                    maxItems: 64
+              brokerPods:
+                description: On Kubernetes, the pods of brokers that have no url.
+                type: object
+                properties:
+                  resources:
+                    description: "As in a container. Default: requests of 100m CPU and 64Mi, and no limits."
+                    type: object
+                    properties:
+                      requests:
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                      limits:
+                        type: object
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                  nodeSelector:
+                    description: As in a pod.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  tolerations:
+                    description: As in a pod.
+                    type: array
+                    items:
+                      type: object
+                      properties:
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                          enum:
+                          - Equal
+                          - Exists
+                        value:
+                          type: string
+                        effect:
+                          type: string
+                          enum:
+                          - NoSchedule
+                          - PreferNoSchedule
+                          - NoExecute
+                        tolerationSeconds:
+                          type: integer
+                    maxItems: 64
+              startTimeout:
+                description: "On Kubernetes, how long the pods may take to become ready. Default: 2m."
+                x-kubernetes-int-or-string: true
+                pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
+                x-kubernetes-validations:
+                - rule: type(self) == string || self == 0
+                  message: needs a unit, as in 30s
+              schedule:
+                description: >-
+                  On Kubernetes, run at these times instead of once. Five cron fields, such as "0
+                  2 * * *".
+                type: string
+                maxLength: 256
+                pattern: ^\s*(@[A-Za-z]+|\S+(\s+\S+){4})\s*$
+              timeZone:
+                description: "The schedule's time zone, such as Europe/Paris. Default: UTC."
+                type: string
+                maxLength: 64
+              historyLimit:
+                description: "On Kubernetes, how many runs are kept. Default: 10."
+                type: integer
+                maximum: 100
+                minimum: 1
+            required:
+            - duration
+            - groups
+            x-kubernetes-validations:
+            - rule: has(self.schedule) || !has(self.timeZone)
+              message: timeZone needs a schedule
+            - rule: "!has(self.brokers) || size(self.brokers) == 0 || self.groups.all(g, !has(g.broker) || self.brokers.exists(b, b.name == g.broker))"
+              message: a group names a broker that is not listed
+          status:
+            type: object
+            properties:
+              observedGeneration:
+                description: The generation of the spec that this status is about.
+                type: integer
+              phase:
+                type: string
+                enum:
+                - Invalid
+                - Scheduled
+                - Starting
+                - Running
+                - Finished
+                - Failed
+              message:
+                type: string
+              verdict:
+                description: pass, fail or inconclusive, once the latest run has ended.
+                type: string
+              measuredSuccess:
+                description: The share of expected deliveries that were made in time, over all flows.
+                type: number
+              predictedSuccess:
+                description: The same share in the model.
+                type: number
+              flows:
+                description: The first 20 flows of the latest result.
+                type: array
+                items:
+                  type: object
+                  properties:
+                    from:
+                      type: string
+                    to:
+                      type: string
+                    measured:
+                      description: Response times are in seconds.
+                      type: object
+                      properties:
+                        successRate:
+                          type: number
+                        mean:
+                          type: number
+                        p99:
+                          type: number
+                    predicted:
+                      description: Response times are in seconds.
+                      type: object
+                      properties:
+                        successRate:
+                          type: number
+                        mean:
+                          type: number
+                        p99:
+                          type: number
+                  required:
+                  - from
+                  - to
+              findings:
+                description: The codes of the latest result's first 20 findings.
+                type: array
+                items:
+                  type: string
+              conditions:
+                description: "Finished: the latest run has ended, however it did. Passed: its verdict is pass."
+                type: array
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  type: object
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      type: string
+                      format: date-time
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              runs:
+                description: How many runs were begun.
+                type: integer
+                maximum: 4294967295
+                minimum: 0
+              nextRunTime:
+                description: >-
+                  Time is a wrapper around time.Time which supports correct marshaling to YAML
+                  and JSON.  Wrappers are provided for many of the factory methods that the time
+                  package offers.
+                type: string
+                format: date-time
+              active:
+                description: The run in progress.
+                type: object
+                properties:
+                  number:
+                    type: integer
+                    maximum: 4294967295
+                    minimum: 0
+                  id:
+                    type: integer
+                    maximum: 4294967295
+                    minimum: 0
+                  generation:
+                    type: integer
+                  startTime:
+                    description: >-
+                      Time is a wrapper around time.Time which supports correct marshaling to YAML
+                      and JSON.  Wrappers are provided for many of the factory methods that the time
+                      package offers.
+                    type: string
+                    format: date-time
+                  addresses:
+                    description: >-
+                      By pod, once all are ready. No pod is made after that, so no load can be played
+                      twice.
+                    type: object
+                    additionalProperties:
+                      type: string
+                  begun:
+                    description: Whether load has begun.
+                    type: boolean
+                  pickups:
+                    description: How often a restarted controller has picked the run up.
+                    type: integer
+                    maximum: 4294967295
+                    minimum: 0
+                  ending:
+                    description: Why the run is being ended early.
+                    type: object
+                    properties:
+                      reason:
+                        type: string
+                      message:
+                        type: string
+                    required:
+                    - reason
+                    - message
+                required:
+                - number
+                - id
+                - generation
+                - startTime
+              history:
+                description: The runs that are kept, oldest first.
+                type: array
+                items:
+                  description: A run that has ended.
+                  type: object
+                  properties:
+                    number:
+                      type: integer
+                      maximum: 4294967295
+                      minimum: 0
+                    id:
+                      type: integer
+                      maximum: 4294967295
+                      minimum: 0
+                    generation:
+                      type: integer
+                    startTime:
+                      description: >-
+                        Time is a wrapper around time.Time which supports correct marshaling to YAML
+                        and JSON.  Wrappers are provided for many of the factory methods that the time
+                        package offers.
+                      type: string
+                      format: date-time
+                    endTime:
+                      description: >-
+                        Time is a wrapper around time.Time which supports correct marshaling to YAML
+                        and JSON.  Wrappers are provided for many of the factory methods that the time
+                        package offers.
+                      type: string
+                      format: date-time
+                    verdict:
+                      type: string
+                    partial:
+                      description: Whether the result covers only a part of the run.
+                      type: boolean
+                    stored:
+                      description: Whether there is a result to fetch.
+                      type: boolean
+                    reason:
+                      type: string
+                    message:
+                      type: string
+                    measuredSuccess:
+                      type: number
+                    predictedSuccess:
+                      type: number
+                  required:
+                  - number
+                  - id
+                  - generation
+                  - startTime
+                  - endTime
+                  - verdict
+                  - partial
+                  - stored
+                  - reason
+                  - message

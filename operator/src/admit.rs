@@ -1,0 +1,49 @@
+//! Whether a Scenario can run on a cluster: all of `ebbtide check`, and a little more.
+
+use ebbtide_controller::placement;
+use ebbtide_spec::file::{API_VERSION, Cluster, KIND};
+use ebbtide_spec::read::Document;
+use ebbtide_spec::{Problems, Scenario};
+use kube::ResourceExt;
+use kube::api::DynamicObject;
+use serde_json::{Value, json};
+
+use crate::schedule::Schedule;
+use crate::secrets;
+use crate::status::Cause;
+
+const MAX_AGENTS: usize = 1000;
+
+pub(crate) struct Admitted {
+    pub scenario: Scenario,
+    pub cluster: Cluster,
+    pub schedule: Option<Schedule>,
+}
+
+/// The object as a scenario file. Its annotations are left out, since kubectl copies the spec there.
+pub(crate) fn file_of(object: &DynamicObject) -> Value {
+    let (name, spec) = (object.name_any(), &object.data["spec"]);
+    json!({"apiVersion": API_VERSION, "kind": KIND, "metadata": {"name": name}, "spec": spec})
+}
+
+/// On a thread of its own, since finding the flows of a large fleet takes a while.
+pub(crate) async fn admit(file: Value) -> Result<Admitted, Cause> {
+    let problems = match tokio::task::spawn_blocking(|| validate(file)).await {
+        Ok(Ok(admitted)) => return Ok(admitted),
+        Ok(Err(problems)) => problems.to_string().replace('\n', "; "),
+        Err(error) => error.to_string(),
+    };
+    Err(Cause::new("Invalid", problems))
+}
+
+fn validate(file: Value) -> Result<Admitted, Problems> {
+    let scenario = Scenario::from_document(&Document::from(file))?;
+    let cluster = scenario.file.spec.as_ref().map(|spec| spec.cluster.clone()).unwrap_or_default();
+    let mut problems = Problems::default();
+    let schedule = Schedule::of(&cluster, &mut problems);
+    secrets::validate(&scenario, &mut problems);
+    if placement::agents_wanted(&scenario) > MAX_AGENTS {
+        problems.add("spec.agents", format!("the limit is {MAX_AGENTS}, with those of groups"));
+    }
+    if problems.is_empty() { Ok(Admitted { scenario, cluster, schedule }) } else { Err(problems) }
+}

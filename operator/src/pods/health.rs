@@ -1,0 +1,142 @@
+//! How a run's pods stand, in words that say what to fix.
+
+use std::net::IpAddr;
+
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::{ContainerState, Pod, PodStatus};
+use kube::runtime::reflector::{self, ObjectRef, Store};
+use kube::runtime::{WatchStreamExt, watcher};
+use kube::{Api, ResourceExt};
+use tokio::task::JoinSet;
+
+use crate::names::RunNames;
+use crate::status::Cause;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Health {
+    /// Not made yet, or deleted.
+    Absent,
+    Starting,
+    /// It may still start, if somebody acts or the cluster grows.
+    Stuck(Cause),
+    Ready(IpAddr),
+    Lost(Cause),
+}
+
+pub(crate) struct PodWatch {
+    store: Store<Pod>,
+    namespace: String,
+    /// Dropping it ends the watch.
+    _task: JoinSet<()>,
+}
+
+impl PodWatch {
+    pub fn start(api: Api<Pod>, run: &RunNames) -> Self {
+        let (store, writer) = reflector::store();
+        let events = watcher(api, watcher::Config::default().labels(&run.selector()));
+        let mut task = JoinSet::new();
+        task.spawn(events.default_backoff().reflect(writer).for_each(|_| async {}));
+        Self { store, namespace: run.owner.namespace.clone(), _task: task }
+    }
+
+    /// `None` until the pods have been listed.
+    pub fn health(&self, name: &str) -> Option<Health> {
+        futures::FutureExt::now_or_never(self.store.wait_until_ready())?.ok()?;
+        let pod = self.store.get(&ObjectRef::new(name).within(&self.namespace));
+        Some(pod.map_or(Health::Absent, |pod| health(&pod)))
+    }
+
+    /// The first of these pods that is lost, given that all of them were there.
+    pub fn loss<'a>(&self, mut names: impl Iterator<Item = &'a String>) -> Option<Cause> {
+        names.find_map(|name| match self.health(name)? {
+            Health::Absent => Some(deleted(name)),
+            Health::Lost(cause) => Some(cause),
+            _ => None,
+        })
+    }
+}
+
+fn deleted(name: &str) -> Cause {
+    Cause::new("PodLost", format!("Pod {name} was deleted."))
+}
+
+fn health(pod: &Pod) -> Health {
+    let (name, status) = (pod.name_any(), pod.status.clone().unwrap_or_default());
+    let cause = |reason, what: &str, words: [&Option<String>; 2]| {
+        let words: Vec<_> = words.into_iter().flatten().map(|text| text.trim()).collect();
+        Cause::new(
+            reason,
+            format!("Pod {name} {what}: {}.", words.join(": ").trim_end_matches('.')),
+        )
+    };
+    let condition = |kind: &str, value: &str| {
+        status.conditions.iter().flatten().find(|c| c.type_ == kind && c.status == value)
+    };
+    let ContainerState { waiting, terminated, .. } = container_state(&status);
+    if let Some(target) = condition("DisruptionTarget", "True") {
+        Health::Lost(cause("PodLost", "was evicted", [&target.reason, &target.message]))
+    } else if pod.metadata.deletion_timestamp.is_some() {
+        Health::Lost(deleted(&name))
+    } else if let Some(end) = terminated {
+        // The message is the end of the pod's log, which thereby outlives it.
+        let what = format!("ended with code {}", end.exit_code);
+        Health::Lost(cause("PodLost", &what, [&end.reason, &end.message]))
+    } else if status.phase.as_deref() == Some("Failed") {
+        Health::Lost(cause("PodLost", "failed", [&status.reason, &status.message]))
+    } else if let Some(unplaced) = condition("PodScheduled", "False") {
+        Health::Stuck(cause("Unschedulable", "has no node", [&None, &unplaced.message]))
+    } else if let Some(waiting) = waiting {
+        let words = [&waiting.reason, &waiting.message];
+        match waiting.reason.as_deref().unwrap_or("ContainerCreating") {
+            "ContainerCreating" | "PodInitializing" => Health::Starting,
+            reason if reason.contains("Image") => {
+                Health::Stuck(cause("ImageUnavailable", "cannot get its image", words))
+            }
+            _ => Health::Stuck(cause("PodNotReady", "cannot start", words)),
+        }
+    } else {
+        let address = condition("Ready", "True").and(status.pod_ip.as_ref());
+        address.and_then(|ip| ip.parse().ok()).map_or(Health::Starting, Health::Ready)
+    }
+}
+
+/// Ours, among any that a service mesh has added.
+fn container_state(status: &PodStatus) -> ContainerState {
+    let mut containers = status.container_statuses.iter().flatten();
+    let ours = containers.find(|container| container.name == super::template::CONTAINER);
+    ours.and_then(|container| container.state.clone()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn with_status(status: Value) -> Health {
+        health(
+            &serde_json::from_value(json!({"metadata": {"name": "p"}, "status": status})).unwrap(),
+        )
+    }
+
+    #[test]
+    fn a_crash_keeps_its_last_words_and_an_eviction_its_reason() {
+        let end = json!({"terminated": {"exitCode": 3, "reason": "Error", "message": "no port\n"}});
+        let crashed =
+            with_status(json!({"containerStatuses": [{"name": "ebbtide", "state": end}]}));
+        let lost = |message| Health::Lost(Cause::new("PodLost", message));
+        assert_eq!(crashed, lost("Pod p ended with code 3: Error: no port."));
+        let target = json!({"type": "DisruptionTarget", "status": "True", "reason": "Preempted"});
+        assert_eq!(
+            with_status(json!({"conditions": [target]})),
+            lost("Pod p was evicted: Preempted.")
+        );
+    }
+
+    #[test]
+    fn a_pod_with_an_address_is_not_ready_until_it_listens() {
+        let ready = |value| json!({"podIP": "10.0.0.2", "conditions": [{"type": "Ready", "status": value}]});
+        assert_eq!(with_status(ready("False")), Health::Starting);
+        assert_eq!(with_status(ready("True")), Health::Ready([10, 0, 0, 2].into()));
+    }
+}

@@ -1,0 +1,114 @@
+//! Keeps a `result.json` in ConfigMaps: gzipped, and in as many parts as their size limit asks.
+//!
+//! The first part counts the others and is written last, so a result is there whole or not at all.
+
+use std::io::Read;
+
+use ebbtide_spec::outcome::RunResult;
+use flate2::Compression;
+use flate2::read::{GzDecoder, GzEncoder};
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::ConfigMap;
+use kube::Api;
+use kube::api::{DeleteParams, ListParams, PostParams};
+
+use crate::describe;
+use crate::names::{Owner, RUN_LABEL, RunNames};
+use crate::status::RunRecord;
+
+const KEY: &str = "result.json.gz";
+const PARTS_KEY: &str = "parts";
+/// A ConfigMap holds 1 MiB.
+const PART_BYTES: usize = 900 << 10;
+const MAX_PARTS: usize = 64;
+const MAX_JSON_BYTES: u64 = 256 << 20;
+
+pub(crate) async fn store(
+    api: &Api<ConfigMap>,
+    run: &RunNames,
+    result: &RunResult,
+) -> Result<(), String> {
+    let parts = pack(run, result, PART_BYTES)?;
+    let write = async {
+        delete(api, &run.selector()).await?;
+        for part in parts.iter().rev() {
+            api.create(&PostParams::default(), part).await?;
+        }
+        Ok(())
+    };
+    write.await.map_err(|error| describe(&error))
+}
+
+pub(crate) async fn load(api: &Api<ConfigMap>, run: &RunNames) -> Result<RunResult, String> {
+    let get = async |index| api.get(&part_name(run, index)).await.map_err(|error| describe(&error));
+    let first = get(0).await?;
+    let count = first.data.as_ref().and_then(|data| data.get(PARTS_KEY)?.parse().ok());
+    let mut parts = vec![first];
+    for index in 1..count.unwrap_or(1).min(MAX_PARTS) {
+        parts.push(get(index).await?);
+    }
+    unpack(&parts)
+}
+
+/// Deletes the results of runs that have left the history.
+pub(crate) async fn prune(
+    api: &Api<ConfigMap>,
+    owner: &Owner,
+    kept: &[RunRecord],
+) -> kube::Result<()> {
+    let numbers: Vec<_> = kept.iter().map(|run| run.number.to_string()).collect();
+    delete(api, &format!("{},{RUN_LABEL} notin ({})", owner.selector(), numbers.join(","))).await
+}
+
+async fn delete(api: &Api<ConfigMap>, selector: &str) -> kube::Result<()> {
+    let selected = ListParams::default().labels(selector);
+    api.delete_collection(&DeleteParams::default(), &selected).await.map(drop)
+}
+
+fn part_name(run: &RunNames, index: usize) -> String {
+    run.name(&format!("result-{index}"))
+}
+
+fn pack(run: &RunNames, result: &RunResult, part_bytes: usize) -> Result<Vec<ConfigMap>, String> {
+    let json = serde_json::to_vec(result).map_err(|error| error.to_string())?;
+    let mut packed = Vec::new();
+    let mut encoder = GzEncoder::new(&json[..], Compression::default());
+    encoder.read_to_end(&mut packed).map_err(|error| error.to_string())?;
+    let count = packed.len().div_ceil(part_bytes);
+    if count > MAX_PARTS || json.len() as u64 > MAX_JSON_BYTES {
+        return Err(format!("at {} MiB it is too large for ConfigMaps", json.len() >> 20));
+    }
+    let part = |(index, bytes): (usize, &[u8])| ConfigMap {
+        metadata: run.metadata(part_name(run, index), "result"),
+        data: Some([(PARTS_KEY.into(), count.to_string())].into()),
+        binary_data: Some([(KEY.into(), ByteString(bytes.into()))].into()),
+        immutable: Some(true),
+    };
+    Ok(packed.chunks(part_bytes).enumerate().map(part).collect())
+}
+
+fn unpack(parts: &[ConfigMap]) -> Result<RunResult, String> {
+    let pieces = parts.iter().filter_map(|part| Some(&part.binary_data.as_ref()?.get(KEY)?.0[..]));
+    let (packed, mut json) = (pieces.collect::<Vec<_>>().concat(), Vec::new());
+    let read = GzDecoder::new(&packed[..]).take(MAX_JSON_BYTES).read_to_end(&mut json);
+    read.map_err(|error| format!("its ConfigMaps are damaged: {error}"))?;
+    RunResult::from_json(&json)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::scenario;
+
+    #[test]
+    fn a_result_survives_being_split_and_a_missing_part_is_noticed() {
+        let run = Owner { namespace: "n".into(), name: "s".into(), uid: "u".into() }.run(1, 2);
+        let result = RunResult::new(&scenario(""));
+        let mut parts = pack(&run, &result, 50).unwrap();
+        assert!(parts.len() > 3);
+        assert_eq!(unpack(&parts), Ok(result.clone()));
+        parts.remove(2);
+        assert!(unpack(&parts).unwrap_err().contains("damaged"));
+        assert!(pack(&run, &result, 1).unwrap_err().contains("too large"));
+    }
+}

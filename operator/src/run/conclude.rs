@@ -1,0 +1,89 @@
+//! Holds a result against earlier ones, stores it, and puts it in a sentence.
+
+use std::time::Duration;
+
+use ebbtide_spec::Scenario;
+use ebbtide_spec::outcome::{RunResult, Verdict};
+use tokio::time::{Instant, sleep};
+
+use super::Run;
+use crate::drift::{self, Gaps};
+use crate::results;
+use crate::status::{Cause, Conclusion};
+
+const BASELINE_RUNS: usize = 14;
+/// Time for somebody to raise a quota. The agents keep their counts meanwhile.
+const STORE_PATIENCE: Duration = Duration::from_secs(600);
+const STORE_RETRY: Duration = Duration::from_secs(3);
+
+impl Run<'_> {
+    pub(super) async fn note_drift(&self, scenario: &Scenario, result: &mut RunResult) {
+        if result.verdict == Verdict::Inconclusive {
+            return;
+        }
+        let comparable = self.history.iter().rev().filter(|run| {
+            run.generation == self.state.generation
+                && run.stored
+                && run.verdict != Verdict::Inconclusive
+        });
+        let mut earlier = Vec::new();
+        for run in comparable.take(BASELINE_RUNS).collect::<Vec<_>>() {
+            match results::load(&self.handle.api(), &self.handle.owner.run(run.number, run.id))
+                .await
+            {
+                Ok(result) => earlier.push(Gaps::of(&result)),
+                Err(why) => {
+                    self.handle.log(format_args!("cannot compare with run {}: {why}", run.number))
+                }
+            }
+        }
+        let findings = drift::findings(result, &earlier, scenario.time_scale);
+        if let Some(first) = findings.first() {
+            self.handle.warn(&Cause::new("ModelDrift", &first.message)).await;
+        }
+        result.findings.extend(findings);
+    }
+
+    pub(super) async fn keep(&self, result: RunResult) -> Conclusion {
+        let (since, mut told) = (Instant::now(), false);
+        while let Err(why) = results::store(&self.handle.api(), &self.names, &result).await {
+            let cause =
+                Cause::new("ResultNotStored", format!("The result cannot be stored: {why}."));
+            if since.elapsed() > STORE_PATIENCE || self.overruled().is_some() {
+                let cause = self.state.ending.clone().unwrap_or(cause);
+                return Conclusion { cause, result: Some(result), stored: false };
+            }
+            if !std::mem::replace(&mut told, true) {
+                self.handle.warn(&cause).await;
+            }
+            sleep(STORE_RETRY).await;
+        }
+        Conclusion { cause: self.cause_of(&result), result: Some(result), stored: true }
+    }
+
+    pub(super) fn cause_of(&self, result: &RunResult) -> Cause {
+        let decisive = result.findings.iter().find(|finding| finding.effect == result.verdict);
+        let finding = decisive.map_or("", |finding| &finding.message);
+        if result.partial {
+            let reason = self.state.ending.as_ref().map_or("Interrupted", |cause| &cause.reason);
+            return Cause::new(reason, format!("The result is partial. {finding}"));
+        }
+        let failed: Vec<_> = result
+            .checks
+            .iter()
+            .filter(|check| !check.passed)
+            .map(|c| c.metric.to_string())
+            .collect();
+        let checks = result.checks.len();
+        match result.verdict {
+            Verdict::Pass => Cause::new("Passed", format!("{checks} of {checks} checks passed.")),
+            Verdict::Fail if failed.is_empty() => Cause::new("ChecksFailed", finding),
+            Verdict::Fail => {
+                let message =
+                    format!("{} of {checks} checks failed: {}.", failed.len(), failed.join(", "));
+                Cause::new("ChecksFailed", message)
+            }
+            Verdict::Inconclusive => Cause::new("Inconclusive", finding),
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Plays the load on pods that are ready, and watches for what must end it early.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ebbtide_controller::embedded::EmbeddedAddress;
+use ebbtide_controller::secrets::Secrets;
+use ebbtide_controller::{Progress, Setup, Stage, conduct};
+use ebbtide_spec::outcome::{Finding, RunResult, Verdict};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::{Charter, Run, TICK};
+use crate::pods::{AGENT_PORT, MQTT5_PORT, MQTT311_PORT, Part, PodWatch};
+use crate::status::{Cause, Phase};
+
+/// How long agents go on without a controller: enough for a new one to be scheduled and elected.
+const LEASE: Duration = Duration::from_secs(120);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
+const WRITE_PATIENCE: Duration = Duration::from_secs(3);
+
+impl Run<'_> {
+    pub(super) async fn play(
+        &mut self,
+        charter: &Charter,
+        credentials: Secrets,
+        pods: &PodWatch,
+    ) -> Result<RunResult, Cause> {
+        let scenario = &charter.admitted.scenario;
+        let setup = self.setup(charter, credentials);
+        let (progress, latest) = watch::channel(None);
+        let interruption = async { finding(&self.interruption(pods).await) };
+        let watcher = |now| progress.send_modify(|latest| *latest = Some(now));
+        let played = tokio::select! {
+            played = conduct(scenario, &setup, interruption, watcher) => played,
+            never = self.show_progress(latest) => match never {},
+        };
+        // The agents may have told of a lost pod before the API server did.
+        let stopped_earlier = self.state.ending.is_some();
+        self.state.ending = self.reason_to_end(pods);
+        let ending = self.state.ending.as_ref();
+        let mut result = played.map_err(|error| {
+            let own = || Cause::new("NotStarted", format!("No load was measured: {error}."));
+            ending.cloned().unwrap_or_else(own)
+        })?;
+        if let Some(finding) = ending.filter(|_| result.partial || stopped_earlier).map(finding) {
+            result.findings.retain(|known| *known != finding);
+            result.findings.insert(0, finding);
+            (result.partial, result.verdict) = (true, Verdict::Inconclusive);
+        }
+        Ok(result)
+    }
+
+    fn setup(&self, charter: &Charter, credentials: Secrets) -> Setup {
+        let mut setup = Setup::new(Vec::new(), Some(charter.token.clone()));
+        (setup.run, setup.begun) = (self.state.id, self.state.begun);
+        (setup.secrets, setup.lease) = (credentials, LEASE);
+        for part in Part::all(&charter.admitted.scenario) {
+            let Some(&host) = self.state.addresses.get(&part.pod_name(&self.names)) else {
+                continue;
+            };
+            match part {
+                Part::Agent(_) => setup.agents.push(SocketAddr::new(host, AGENT_PORT).to_string()),
+                Part::Broker(index) => {
+                    let address = EmbeddedAddress {
+                        host,
+                        mqtt5_port: MQTT5_PORT,
+                        mqtt311_port: MQTT311_PORT,
+                    };
+                    setup.embedded.insert(index, address);
+                }
+            }
+        }
+        setup
+    }
+
+    fn reason_to_end(&self, pods: &PodWatch) -> Option<Cause> {
+        let lost = || pods.loss(self.state.addresses.keys());
+        self.state.ending.clone().or_else(|| self.overruled()).or_else(lost)
+    }
+
+    /// Notes the cause in the status first. Agents do not know why they were stopped, so a
+    /// controller that restarted then would take the shortened run for a whole one.
+    async fn interruption(&self, pods: &PodWatch) -> Cause {
+        loop {
+            if let Some(cause) = self.reason_to_end(pods) {
+                let note = self.handle.update_run(|run| run.ending = Some(cause.clone()));
+                let _ = timeout(WRITE_PATIENCE, note).await;
+                return cause;
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    /// A write that fails is made up for by the next, and never disturbs the load.
+    async fn show_progress(
+        &self,
+        mut latest: watch::Receiver<Option<Progress>>,
+    ) -> std::convert::Infallible {
+        let (mut shown, mut told) = (None, self.state.begun);
+        loop {
+            let new_stage = latest.wait_for(|now| now.map(|now| now.stage) != shown);
+            let _ = timeout(PROGRESS_INTERVAL, new_stage).await;
+            let Some(progress) = *latest.borrow() else { continue };
+            shown = Some(progress.stage);
+            let begun = progress.stage > Stage::Connecting;
+            let phase = if begun { Phase::Running } else { Phase::Starting };
+            let cause = Cause::new(&format!("{phase:?}"), progress.to_string());
+            let write = self.handle.update(|status| {
+                status.enter(phase, &cause);
+                status.active.iter_mut().for_each(|run| run.begun |= begun);
+            });
+            let _ = write.await;
+            if begun && !std::mem::replace(&mut told, true) {
+                let message =
+                    format!("Run {} has {} devices playing.", self.names.number, progress.devices);
+                self.handle.inform(&Cause::new("Running", message)).await;
+            }
+        }
+    }
+}
+
+fn finding(cause: &Cause) -> Finding {
+    Finding::doubt(
+        if cause.reason == "PodLost" { "pod-lost" } else { "interrupted" },
+        &cause.message,
+    )
+}

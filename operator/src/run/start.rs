@@ -1,0 +1,138 @@
+//! Brings a run's pods up, or says by the deadline why they did not come.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ebbtide_controller::secrets::Secrets;
+use kube::api::PostParams;
+use tokio::time::{Instant, sleep};
+
+use super::{Halt, Run, TICK};
+use crate::admit::Admitted;
+use crate::pods::{self, Health, Part, PodWatch};
+use crate::status::{Cause, Phase};
+use crate::{describe, secrets};
+
+/// Between tries of what the API server refused.
+const RETRY: Duration = Duration::from_secs(2);
+
+/// One attempt at starting. What stands in the way may pass, as a quota does when others finish.
+struct Launch<'a> {
+    run: &'a Run<'a>,
+    admitted: &'a Admitted,
+    timeout: Duration,
+    since: Instant,
+    /// The reasons that have been told in an Event.
+    told: BTreeSet<String>,
+}
+
+impl Run<'_> {
+    /// Returns the scenario's credentials once the pods' addresses are in the status.
+    pub(super) async fn start(
+        &mut self,
+        admitted: &Admitted,
+        pods: &PodWatch,
+    ) -> Result<Secrets, Halt> {
+        if !self.state.addresses.is_empty() {
+            // Agents that were prepared have the credentials, whatever became of the Secrets.
+            return match secrets::load(&admitted.scenario, &self.handle.api()).await {
+                Err(_) if self.state.begun => Ok(Secrets::default()),
+                loaded => Ok(loaded?),
+            };
+        }
+        let timeout = admitted.cluster.start_timeout();
+        let mut launch =
+            Launch { run: self, admitted, timeout, since: Instant::now(), told: BTreeSet::new() };
+        let credentials = launch.credentials().await?;
+        launch.create_pods().await?;
+        let addresses = launch.addresses(pods).await?;
+        self.handle.update_run(|run| run.addresses.clone_from(&addresses)).await?;
+        self.state.addresses = addresses;
+        Ok(credentials)
+    }
+}
+
+impl Launch<'_> {
+    async fn credentials(&mut self) -> Result<Secrets, Cause> {
+        loop {
+            match secrets::load(&self.admitted.scenario, &self.run.handle.api()).await {
+                Ok(credentials) => return Ok(credentials),
+                Err(cause) => self.stuck(cause, RETRY).await?,
+            }
+        }
+    }
+
+    async fn create_pods(&mut self) -> Result<(), Cause> {
+        let (api, params) = (self.run.handle.api(), PostParams::default());
+        for part in Part::all(&self.admitted.scenario) {
+            let pod = pods::pod(part, &self.run.names, self.admitted, self.run.image);
+            while let Err(error) = api.create(&params, &pod).await {
+                let why = describe(&error);
+                let reason =
+                    if why.contains("exceeded quota") { "QuotaExceeded" } else { "PodRefused" };
+                let cause = Cause::new(reason, format!("A pod cannot be made: {why}."));
+                match error {
+                    kube::Error::Api(status) if status.is_already_exists() => break,
+                    kube::Error::Api(status) if [400, 422].contains(&status.code) => {
+                        return Err(cause);
+                    }
+                    _ => self.stuck(cause, RETRY).await?,
+                }
+            }
+            self.run.overruled().map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    async fn addresses(&mut self, pods: &PodWatch) -> Result<BTreeMap<String, IpAddr>, Cause> {
+        let parts = Part::all(&self.admitted.scenario);
+        let names: Vec<_> = parts.iter().map(|part| part.pod_name(&self.run.names)).collect();
+        // The watch lags, so a pod that it has never shown is not yet a deleted one.
+        let mut seen = BTreeSet::new();
+        loop {
+            pods.loss(seen.iter()).map_or(Ok(()), Err)?;
+            let (mut addresses, mut obstacle) = (BTreeMap::new(), None);
+            for name in &names {
+                match pods.health(name) {
+                    None | Some(Health::Absent) => continue,
+                    Some(Health::Starting) => {}
+                    Some(Health::Stuck(cause)) => obstacle = obstacle.or(Some(cause)),
+                    Some(Health::Ready(address)) => drop(addresses.insert(name.clone(), address)),
+                    Some(Health::Lost(cause)) => return Err(cause),
+                }
+                seen.insert(name.clone());
+            }
+            let Some(late) = names.iter().find(|name| !addresses.contains_key(*name)) else {
+                return Ok(addresses);
+            };
+            match obstacle {
+                Some(cause) => self.stuck(cause, TICK).await?,
+                None => {
+                    let cause = Cause::new("PodNotReady", format!("Pod {late} is not ready."));
+                    self.wait(cause, TICK).await?;
+                }
+            }
+        }
+    }
+
+    async fn stuck(&mut self, cause: Cause, pause: Duration) -> Result<(), Cause> {
+        if self.told.insert(cause.reason.clone()) {
+            self.run.handle.warn(&cause).await;
+            // Only for show, so the run does not depend on it.
+            let _ = self.run.handle.update(|status| status.enter(Phase::Starting, &cause)).await;
+        }
+        self.wait(cause, pause).await
+    }
+
+    async fn wait(&self, cause: Cause, pause: Duration) -> Result<(), Cause> {
+        self.run.overruled().map_or(Ok(()), Err)?;
+        if self.since.elapsed() >= self.timeout {
+            let message =
+                format!("Not started within {} s. {}", self.timeout.as_secs(), cause.message);
+            return Err(Cause::new(&cause.reason, message));
+        }
+        sleep(pause).await;
+        Ok(())
+    }
+}

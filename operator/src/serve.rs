@@ -1,0 +1,82 @@
+//! `ebbtide controller`: stand by, lead, and hand over.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::Pod;
+use kube::{Api, Client};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use crate::dispatch::dispatch;
+use crate::leader::Election;
+use crate::monitoring::{self, Metrics};
+use crate::pods::Image;
+use crate::{describe, log};
+
+/// The controller's container in its own pod.
+const CONTAINER: &str = "controller";
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Where the probes and the metrics are served.
+    pub listen: SocketAddr,
+    /// The only namespace to watch. Default: all.
+    pub namespace: Option<String>,
+    /// The image of a run's pods. Default: that of the controller's own pod.
+    pub image: Option<String>,
+    /// The controller's own pod.
+    pub pod: Option<String>,
+}
+
+impl Options {
+    pub fn new(listen: SocketAddr) -> Self {
+        Self { listen, namespace: None, image: None, pod: None }
+    }
+}
+
+/// Runs the operator until `shutdown`. Runs in progress go on, and the next controller has them.
+pub async fn serve(options: Options, shutdown: impl Future<Output = ()>) -> Result<(), String> {
+    let client =
+        Client::try_default().await.map_err(|error| format!("no cluster to serve: {error}"))?;
+    let image = image(&client, &options).await?;
+    let listener = TcpListener::bind(options.listen).await;
+    let listener =
+        listener.map_err(|error| format!("cannot listen on {}: {error}", options.listen))?;
+    let (metrics, mut server) = (Arc::new(Metrics::default()), JoinSet::new());
+    server.spawn(monitoring::serve(listener, metrics.clone()));
+
+    let random = || format!("{:016x}", u64::from_be_bytes(ebbtide_proto::random_bytes()));
+    let mut election = Election::new(client.clone(), options.pod.unwrap_or_else(random), &metrics);
+    let mut shutdown = pin!(shutdown);
+    log("standing by");
+    let won = tokio::select! {
+        won = election.win() => won,
+        () = &mut shutdown => return Ok(()),
+    };
+    log(format_args!("active; runs use the image {}", image.name));
+    metrics.set_leader();
+    let ending = tokio::select! {
+        () = shutdown => Ok(()),
+        () = election.hold(won) => Err("the Lease was lost, so this controller steps down".into()),
+        why = dispatch(client, options.namespace.as_deref(), image, metrics.clone()) => Err(why),
+    };
+    election.resign().await;
+    ending
+}
+
+/// Agents must be the controller's own build, so the manifests name the image only once.
+async fn image(client: &Client, options: &Options) -> Result<Image, String> {
+    if let Some(name) = options.image.clone() {
+        return Ok(Image { name, pull_policy: None });
+    }
+    let name = options.pod.as_deref().ok_or("outside its own pod the controller needs --image")?;
+    let pod = Api::<Pod>::default_namespaced(client.clone()).get(name).await;
+    let pod = pod.map_err(|error| format!("cannot read pod {name}: {}", describe(&error)))?;
+    let mut containers = pod.spec.into_iter().flat_map(|spec| spec.containers);
+    let ours = containers.find(|container| container.name == CONTAINER);
+    ours.and_then(|ours| Some(Image { name: ours.image?, pull_policy: ours.image_pull_policy }))
+        .ok_or_else(|| format!("pod {name} has no container `{CONTAINER}`; give --image"))
+}

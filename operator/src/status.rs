@@ -1,0 +1,297 @@
+//! A Scenario's status and its transitions. The doc comments become the schema's descriptions.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use ebbtide_spec::outcome::{FlowResult, Outcome, RunResult, Verdict};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// A status shares one object's size limit with the spec, so its texts and lists are cut short.
+const MAX_MESSAGE_BYTES: usize = 1000;
+const MAX_LISTED: usize = 20;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub(crate) struct Status {
+    /// The generation of the spec that this status is about.
+    pub observed_generation: i64,
+    pub phase: Phase,
+    pub message: String,
+    /// pass, fail or inconclusive, once the latest run has ended.
+    #[schemars(with = "Option<String>")]
+    pub verdict: Option<Verdict>,
+    /// The share of expected deliveries that were made in time, over all flows.
+    pub measured_success: Option<f64>,
+    /// The same share in the model.
+    pub predicted_success: Option<f64>,
+    /// The first 20 flows of the latest result.
+    pub flows: Vec<FlowSummary>,
+    /// The codes of the latest result's first 20 findings.
+    pub findings: Vec<String>,
+    /// Finished: the latest run has ended, however it did. Passed: its verdict is pass.
+    pub conditions: Vec<Condition>,
+    /// How many runs were begun.
+    pub runs: u32,
+    pub next_run_time: Option<Time>,
+    /// The run in progress.
+    pub active: Option<ActiveRun>,
+    /// The runs that are kept, oldest first.
+    pub history: Vec<RunRecord>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) enum Phase {
+    Invalid,
+    Scheduled,
+    #[default]
+    Starting,
+    Running,
+    Finished,
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct ActiveRun {
+    pub number: u32,
+    pub id: u32,
+    pub generation: i64,
+    pub start_time: Time,
+    /// By pod, once all are ready. No pod is made after that, so no load can be played twice.
+    #[serde(default)]
+    pub addresses: BTreeMap<String, IpAddr>,
+    /// Whether load has begun.
+    #[serde(default)]
+    pub begun: bool,
+    /// How often a restarted controller has picked the run up.
+    #[serde(default)]
+    pub pickups: u32,
+    /// Why the run is being ended early.
+    pub ending: Option<Cause>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Cause {
+    pub reason: String,
+    pub message: String,
+}
+
+impl Cause {
+    pub fn new(reason: &str, message: impl Into<String>) -> Self {
+        let mut message: String = message.into();
+        if message.len() > MAX_MESSAGE_BYTES {
+            message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+            message.push('…');
+        }
+        Self { reason: reason.into(), message }
+    }
+}
+
+/// A run that has ended.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct RunRecord {
+    pub number: u32,
+    pub id: u32,
+    pub generation: i64,
+    pub start_time: Time,
+    pub end_time: Time,
+    #[schemars(with = "String")]
+    pub verdict: Verdict,
+    /// Whether the result covers only a part of the run.
+    pub partial: bool,
+    /// Whether there is a result to fetch.
+    pub stored: bool,
+    pub reason: String,
+    pub message: String,
+    pub measured_success: Option<f64>,
+    pub predicted_success: Option<f64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct FlowSummary {
+    pub from: String,
+    pub to: String,
+    pub measured: Option<Figures>,
+    pub predicted: Option<Figures>,
+}
+
+/// Response times are in seconds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Figures {
+    pub success_rate: Option<f64>,
+    pub mean: Option<f64>,
+    pub p99: Option<f64>,
+}
+
+/// How a run ended.
+pub(crate) struct Conclusion {
+    pub cause: Cause,
+    pub result: Option<RunResult>,
+    pub stored: bool,
+}
+
+impl Status {
+    /// Forgets the figures of earlier runs, which would pass for those of this generation.
+    fn reset(&mut self, generation: i64) {
+        let Self { conditions, runs, history, .. } = std::mem::take(self);
+        *self =
+            Self { observed_generation: generation, conditions, runs, history, ..Self::default() };
+    }
+
+    pub fn refuse(&mut self, generation: i64, cause: &Cause) {
+        self.reset(generation);
+        self.enter(Phase::Invalid, cause);
+    }
+
+    pub fn schedule(&mut self, generation: i64, next: Timestamp, cause: &Cause) {
+        self.reset(generation);
+        self.next_run_time = Some(Time(next));
+        self.enter(Phase::Scheduled, cause);
+    }
+
+    pub fn begin(&mut self, run: ActiveRun, next: Option<Timestamp>, cause: &Cause) {
+        self.reset(run.generation);
+        (self.runs, self.active, self.next_run_time) = (run.number, Some(run), next.map(Time));
+        self.enter(Phase::Starting, cause);
+    }
+
+    pub fn conclude(&mut self, conclusion: &Conclusion, history_limit: usize) {
+        let Some(run) = self.active.take() else { return };
+        let result = conclusion.result.as_ref();
+        let flows = result.map_or(&[][..], |result| &result.flows);
+        let record = RunRecord {
+            number: run.number,
+            id: run.id,
+            generation: run.generation,
+            start_time: run.start_time,
+            end_time: Time(Timestamp::now()),
+            verdict: result.map_or(Verdict::Inconclusive, |result| result.verdict),
+            partial: result.is_some_and(|result| result.partial),
+            stored: conclusion.stored,
+            reason: conclusion.cause.reason.clone(),
+            message: conclusion.cause.message.clone(),
+            measured_success: success(flows, |flow| &flow.measured),
+            predicted_success: success(flows, |flow| &flow.predicted),
+        };
+        self.verdict = Some(record.verdict);
+        (self.measured_success, self.predicted_success) =
+            (record.measured_success, record.predicted_success);
+        self.flows = flows.iter().take(MAX_LISTED).map(summarize).collect();
+        let findings = result.into_iter().flat_map(|result| &result.findings);
+        self.findings = findings.take(MAX_LISTED).map(|finding| finding.code.clone()).collect();
+        let whole = record.stored && !record.partial;
+        self.enter(if whole { Phase::Finished } else { Phase::Failed }, &conclusion.cause);
+        self.history.push(record);
+        self.history.drain(..self.history.len().saturating_sub(history_limit.max(1)));
+    }
+
+    pub fn enter(&mut self, phase: Phase, cause: &Cause) {
+        (self.phase, self.message) = (phase, cause.message.clone());
+        let (finished, passed) = match phase {
+            Phase::Scheduled | Phase::Starting | Phase::Running => ("False", "Unknown"),
+            Phase::Finished if self.verdict == Some(Verdict::Pass) => ("True", "True"),
+            Phase::Finished | Phase::Failed | Phase::Invalid => ("True", "False"),
+        };
+        // `kubectl wait` passes over a condition whose generation is behind the object's.
+        let condition = |(kind, status): (&str, &str)| {
+            let same = self.conditions.iter().find(|old| old.type_ == kind && old.status == status);
+            Condition {
+                type_: kind.into(),
+                status: status.into(),
+                reason: cause.reason.clone(),
+                message: cause.message.clone(),
+                observed_generation: Some(self.observed_generation),
+                last_transition_time: same
+                    .map_or_else(|| Time(Timestamp::now()), |old| old.last_transition_time.clone()),
+            }
+        };
+        self.conditions = [("Finished", finished), ("Passed", passed)].map(condition).into();
+    }
+}
+
+/// To four decimals, and never rounded up to 1 while a delivery is missing.
+fn success(flows: &[FlowResult], side: fn(&FlowResult) -> &Option<Outcome>) -> Option<f64> {
+    let counts = || flows.iter().filter_map(|flow| Some(&side(flow).as_ref()?.counts));
+    let expected: u64 = counts().map(|counts| counts.expected).sum();
+    let delivered: u64 = counts().map(|counts| counts.delivered).sum();
+    let most = if delivered < expected { 0.9999 } else { 1.0 };
+    (expected > 0).then(|| ((delivered as f64 / expected as f64 * 1e4).round() / 1e4).min(most))
+}
+
+fn summarize(flow: &FlowResult) -> FlowSummary {
+    let [measured, predicted] = [&flow.measured, &flow.predicted].map(|side| {
+        side.as_ref().map(|outcome| Figures {
+            success_rate: outcome.success_rate,
+            mean: outcome.response_time.as_ref().map(|times| times.mean),
+            p99: outcome.response_time.as_ref().map(|times| times.p99),
+        })
+    });
+    FlowSummary { from: flow.from.clone(), to: flow.to.clone(), measured, predicted }
+}
+
+impl ActiveRun {
+    pub fn new(number: u32, generation: i64) -> Self {
+        Self {
+            number,
+            id: u32::from_be_bytes(ebbtide_proto::random_bytes()),
+            generation,
+            start_time: Time(Timestamp::now()),
+            addresses: BTreeMap::new(),
+            begun: false,
+            pickups: 0,
+            ending: None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::scenario;
+
+    fn play(status: &mut Status, generation: i64, partial: bool, stored: bool) {
+        let cause = Cause::new("Test", "");
+        status.begin(ActiveRun::new(status.runs + 1, generation), None, &cause);
+        let mut result = RunResult::new(&scenario(""));
+        (result.verdict, result.partial) = (Verdict::Pass, partial);
+        status.conclude(&Conclusion { cause, result: Some(result), stored }, 2);
+    }
+
+    fn conditions(status: &Status) -> Vec<(&str, Option<i64>)> {
+        status.conditions.iter().map(|c| (c.status.as_str(), c.observed_generation)).collect()
+    }
+
+    #[test]
+    fn a_new_generation_shows_nothing_of_the_last_one() {
+        let mut status = Status::default();
+        play(&mut status, 1, false, true);
+        assert_eq!(conditions(&status), [("True", Some(1)); 2]);
+        status.begin(ActiveRun::new(2, 2), None, &Cause::new("Test", ""));
+        assert_eq!(conditions(&status), [("False", Some(2)), ("Unknown", Some(2))]);
+        assert_eq!((status.verdict, status.flows.len(), status.history.len()), (None, 0, 1));
+    }
+
+    #[test]
+    fn only_a_whole_stored_result_passes_and_the_oldest_runs_are_dropped() {
+        let mut status = Status::default();
+        play(&mut status, 1, false, true);
+        for (partial, stored) in [(true, true), (false, false)] {
+            play(&mut status, 1, partial, stored);
+            assert_eq!(status.phase, Phase::Failed);
+            assert_eq!(conditions(&status), [("True", Some(1)), ("False", Some(1))]);
+        }
+        assert_eq!(status.history.iter().map(|run| run.number).collect::<Vec<_>>(), [2, 3]);
+    }
+
+    #[test]
+    fn a_long_message_is_cut_between_characters() {
+        assert_eq!(Cause::new("Test", "→".repeat(1000)).message.chars().count(), 334);
+    }
+}
