@@ -23,7 +23,7 @@ pub fn repository() -> PathBuf {
 /// Past the test harness, which hides what a passing test prints.
 pub fn tell(text: impl std::fmt::Display) {
     let name = std::thread::current().name().unwrap_or_default().to_owned();
-    writeln!(std::io::stderr(), "{name}: {text}").unwrap();
+    let _ = writeln!(std::io::stderr(), "{name}: {text}");
 }
 
 fn kubectl(arguments: &[&str], input: &str) -> Result<String, String> {
