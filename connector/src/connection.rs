@@ -1,13 +1,14 @@
 //! Keeps a link in the state that its owner wants, and backs off when the peer will not have it.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::{Event, Fault, Link, Message, Posted};
+use crate::{Answer, Control, Event, Fault, Link, Message, Posted, Ticket, Unsent};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(3);
@@ -56,6 +57,13 @@ impl Connection {
         }
     }
 
+    /// Cuts a backoff short, for an owner who knows that the peer is back.
+    pub fn retry_now(&mut self) {
+        if let State::BackingOff(_) = self.state {
+            (self.state, self.failures) = (State::Closed, 0);
+        }
+    }
+
     pub fn is_connected(&self) -> bool {
         matches!(self.state, State::Connected)
     }
@@ -76,6 +84,26 @@ impl Connection {
     /// See [`Link::post`].
     pub fn post(&mut self, message: Message, tag: u64) -> Result<Posted, String> {
         self.link.post(message, tag)
+    }
+
+    /// See [`Link::control`].
+    pub fn control(&mut self, tag: u64, control: Control) {
+        self.link.control(tag, control);
+    }
+
+    /// See [`Link::answer`].
+    pub fn answer(&mut self, ticket: Ticket, answer: Answer) -> Result<(), Unsent> {
+        self.link.answer(ticket, answer)
+    }
+
+    /// See [`Link::pause`].
+    pub fn pause(&mut self, paused: bool) {
+        self.link.pause(paused);
+    }
+
+    /// See [`Link::bound`].
+    pub fn bound(&self) -> Option<SocketAddr> {
+        self.link.bound()
     }
 
     pub fn poll_get(&mut self, context: &mut Context) -> Poll<Event> {

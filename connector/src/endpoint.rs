@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
+use ebbtide_spec::wire::{is_secure, port_of};
 use ebbtide_spec::{Login, Protocol, Qos};
 use url::Url;
 
-use crate::{Fault, FaultKind};
+use crate::{Fault, FaultKind, ServerTls, Tls};
 
 /// What the links of one group have in common.
 #[derive(Clone, Debug)]
@@ -20,13 +22,31 @@ pub struct Endpoint {
     pub qos: Qos,
     /// How long the peer should keep a reliable session whose device is away.
     pub session_lifetime: Duration,
+    /// Whom a client trusts. Default: the system's authorities.
+    pub tls: Option<Tls>,
+    /// What a serving link shows. A secure url needs it.
+    pub server_tls: Option<ServerTls>,
+    /// Seconds between pings. 0 means none.
+    pub keep_alive: u16,
+    /// Whether the broker is to retain every message.
+    pub retain: bool,
+    /// Whether a reliable message is acknowledged only by [`crate::Link::answer`].
+    pub manual_ack: bool,
+    /// Over UDP, the first wait for an acknowledgement.
+    pub ack_timeout: Duration,
+    /// Over UDP, how often a message is sent again before it is given up.
+    pub max_retransmit: u8,
+    /// CoAP's NSTART, or the most HTTP connections of one link. Default: 1 and 64.
+    pub window: Option<u16>,
+    /// The AMQP exchange or the tuple space. Default: `amq.topic` and `ebbtide`.
+    pub namespace: Option<String>,
 }
 
 impl Endpoint {
     /// Looks the host up once, so that a reconnect storm does not fall on the name server.
     pub async fn resolve(protocol: Protocol, url: Url, qos: Qos) -> Result<Self, Fault> {
         let host = url.host_str().unwrap_or_default();
-        let port = url.port_or_known_default().unwrap_or(crate::mqtt::DEFAULT_PORT);
+        let port = port_of(&url);
         let found = tokio::net::lookup_host(format!("{host}:{port}")).await.map_err(|error| {
             Fault::new(FaultKind::Unreachable, format!("its name does not resolve: {error}"))
         })?;
@@ -34,8 +54,27 @@ impl Endpoint {
     }
 
     pub fn at(protocol: Protocol, url: Url, addresses: Vec<SocketAddr>, qos: Qos) -> Self {
-        let session_lifetime = Duration::from_secs(3600);
-        Self { protocol, url, addresses, login: None, qos, session_lifetime }
+        Self {
+            protocol,
+            url,
+            addresses,
+            login: None,
+            qos,
+            session_lifetime: Duration::from_secs(3600),
+            tls: None,
+            server_tls: None,
+            keep_alive: 60,
+            retain: false,
+            manual_ack: false,
+            ack_timeout: Duration::from_secs(2),
+            max_retransmit: 4,
+            window: None,
+            namespace: None,
+        }
+    }
+
+    pub fn is_secure(&self) -> bool {
+        is_secure(&self.url)
     }
 }
 
@@ -45,6 +84,26 @@ impl Endpoint {
 pub struct Identity {
     pub client_id: String,
     pub subscription: Option<String>,
+    /// Devices with one share name get each message of their subscription once among them.
+    pub share: Option<String>,
+    /// Lets the device post requests through a broker, and get the replies on this topic.
+    pub reply_topic: Option<String>,
+    /// Whether requests that come through a broker are handed over as [`crate::Event::Asked`].
+    pub responds: bool,
+    /// In place of the endpoint's.
+    pub login: Option<Login>,
+    /// In place of the endpoint's.
+    pub tls: Option<Tls>,
+    pub will: Option<Box<Will>>,
+}
+
+/// What the broker publishes when the device vanishes without a goodbye.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Will {
+    pub topic: String,
+    pub payload: Bytes,
+    pub qos: Qos,
+    pub retain: bool,
 }
 
 impl Identity {
@@ -54,5 +113,27 @@ impl Identity {
 
     pub fn subscribed_to(self, filter: impl Into<String>) -> Self {
         Self { subscription: Some(filter.into()), ..self }
+    }
+
+    pub fn sharing(self, name: impl Into<String>) -> Self {
+        Self { share: Some(name.into()), ..self }
+    }
+
+    pub fn replied_at(self, topic: impl Into<String>) -> Self {
+        Self { reply_topic: Some(topic.into()), ..self }
+    }
+
+    pub fn responding(self) -> Self {
+        Self { responds: true, ..self }
+    }
+
+    pub(crate) fn login_at<'a>(&'a self, endpoint: &'a Endpoint) -> Option<&'a Login> {
+        self.login.as_ref().or(endpoint.login.as_ref())
+    }
+
+    /// The subscription as an MQTT broker is told it.
+    pub(crate) fn mqtt_filter(&self) -> Option<String> {
+        let filter = self.subscription.as_ref()?;
+        Some(self.share.as_ref().map_or(filter.clone(), |name| format!("$share/{name}/{filter}")))
     }
 }

@@ -10,7 +10,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::{Endpoint, Fault};
+use crate::{Endpoint, Fault, Identity, Tls, websocket};
 
 const READ_SIZE: usize = 16 << 10;
 /// An empty buffer larger than this is freed, so that one burst does not cost memory for good.
@@ -24,13 +24,35 @@ pub(crate) struct Transport(Box<dyn ByteStream>);
 
 pub(crate) type Dialing = Pin<Box<dyn Future<Output = Result<Transport, Fault>> + Send>>;
 
-pub(crate) fn dial(endpoint: Arc<Endpoint>) -> Dialing {
+pub(crate) fn dial(endpoint: &Arc<Endpoint>, identity: &Identity) -> Dialing {
+    let (endpoint, tls) = (endpoint.clone(), identity.tls.clone());
     Box::pin(async move {
-        let failed = |error| Fault::connecting(&error);
-        let stream = TcpStream::connect(endpoint.addresses.as_slice()).await.map_err(failed)?;
-        stream.set_nodelay(true).map_err(failed)?;
-        Ok(Transport(Box::new(stream)))
+        let stream = connect(&endpoint, tls.as_ref()).await?;
+        Ok(Transport(match endpoint.url.scheme() {
+            "ws" | "wss" => Box::pin(websocket::tunnel(stream, &endpoint.url, "mqtt")).await?,
+            _ => stream,
+        }))
     })
+}
+
+/// TCP, with TLS if the url asks for it. A device's own `tls` comes before the endpoint's.
+pub(crate) async fn connect(
+    endpoint: &Endpoint,
+    tls: Option<&Tls>,
+) -> Result<Box<dyn ByteStream>, Fault> {
+    let failed = |error| Fault::connecting(&error);
+    let stream = TcpStream::connect(endpoint.addresses.as_slice()).await.map_err(failed)?;
+    // A port of this machine that nobody listens on can be dialed from itself.
+    if stream.local_addr().map_err(failed)? == stream.peer_addr().map_err(failed)? {
+        return Err(failed(io::ErrorKind::ConnectionRefused.into()));
+    }
+    stream.set_nodelay(true).map_err(failed)?;
+    if !endpoint.is_secure() {
+        return Ok(Box::new(stream));
+    }
+    let tls = tls.or(endpoint.tls.as_ref()).cloned().map_or_else(|| Tls::new(None), Ok)?;
+    // Boxed, so that plain connections do not pay for the handshake's state.
+    Box::pin(tls.connect(stream, &endpoint.url)).await
 }
 
 impl Transport {

@@ -1,16 +1,18 @@
 //! Carries a session over a byte stream.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::BytesMut;
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::Instant;
 
 use super::packet;
 use super::session::Session;
+use crate::alarm::Alarm;
 use crate::transport::{Dialing, Transport, dial};
-use crate::{Endpoint, Event, Fault, Identity, Link, Message, Posted};
+use crate::{
+    Answer, Control, Endpoint, Event, Fault, Identity, Link, Message, Posted, Ticket, Unsent,
+};
 
 enum Wire {
     Closed,
@@ -18,25 +20,23 @@ enum Wire {
     Open(Transport),
 }
 
-pub(crate) struct MqttLink {
+struct MqttLink {
     session: Session,
     wire: Wire,
     input: BytesMut,
-    timer: Pin<Box<Sleep>>,
+    timer: Alarm,
+}
+
+pub(crate) fn link(endpoint: Arc<Endpoint>, identity: Identity) -> Box<dyn Link> {
+    Box::new(MqttLink {
+        session: Session::new(endpoint, identity, Instant::now()),
+        wire: Wire::Closed,
+        input: BytesMut::new(),
+        timer: Alarm::default(),
+    })
 }
 
 impl MqttLink {
-    pub fn new(endpoint: Arc<Endpoint>, identity: Identity) -> Self {
-        let now = Instant::now();
-        let session = Session::new(endpoint, identity, now);
-        Self {
-            session,
-            wire: Wire::Closed,
-            input: BytesMut::new(),
-            timer: Box::pin(sleep_until(now)),
-        }
-    }
-
     fn hang_up(&mut self, fault: Option<Fault>) {
         (self.wire, self.input) = (Wire::Closed, BytesMut::new());
         self.session.closed(fault);
@@ -53,33 +53,26 @@ impl MqttLink {
         if let Some(packet) = packet::decode(self.session.endpoint.protocol, &mut self.input)? {
             return Poll::Ready(self.session.handle_packet(packet, Instant::now()));
         }
-        let _ = transport.poll_send(context, &mut self.session.output).map_err(Fault::broken)?;
-        if self.session.is_choked() {
+        let _ = transport.poll_send(context, &mut self.session.output).map_err(Fault::of_stream)?;
+        if !self.session.wants_input() {
             return Poll::Pending;
         }
         Poll::Ready(match ready!(transport.poll_receive(context, &mut self.input)) {
             Ok(0) => Err(Fault::broken("the broker closed the connection")),
-            read => read.map(drop).map_err(Fault::broken),
+            read => read.map(drop).map_err(Fault::of_stream),
         })
     }
 
-    /// The timer is only ever moved earlier, which spares most messages a reset.
     fn poll_timer(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
-        let Some(deadline) = self.session.deadline() else { return Poll::Pending };
-        if deadline < self.timer.deadline() {
-            self.timer.as_mut().reset(deadline);
-        }
-        ready!(self.timer.as_mut().poll(context));
-        let handled = self.session.handle_timeout(Instant::now());
-        self.timer.as_mut().reset(self.session.deadline().unwrap_or(deadline));
-        Poll::Ready(handled)
+        ready!(self.timer.poll(context, self.session.deadline()));
+        Poll::Ready(self.session.handle_timeout(Instant::now()))
     }
 }
 
 impl Link for MqttLink {
     fn open(&mut self) {
         self.session.open(Instant::now());
-        self.wire = Wire::Dialing(dial(self.session.endpoint.clone()));
+        self.wire = Wire::Dialing(dial(&self.session.endpoint, &self.session.identity));
     }
 
     fn close(&mut self) {
@@ -94,7 +87,7 @@ impl Link for MqttLink {
     fn forget(&mut self) -> bool {
         let needed = self.session.wipe(Instant::now());
         if needed {
-            self.wire = Wire::Dialing(dial(self.session.endpoint.clone()));
+            self.wire = Wire::Dialing(dial(&self.session.endpoint, &self.session.identity));
         }
         needed
     }
@@ -105,6 +98,18 @@ impl Link for MqttLink {
 
     fn post(&mut self, message: Message, tag: u64) -> Result<Posted, String> {
         self.session.post(message, tag, Instant::now())
+    }
+
+    fn control(&mut self, tag: u64, control: Control) {
+        self.session.control(tag, control, Instant::now());
+    }
+
+    fn answer(&mut self, ticket: Ticket, answer: Answer) -> Result<(), Unsent> {
+        self.session.answer(ticket, &answer)
+    }
+
+    fn pause(&mut self, paused: bool) {
+        self.session.paused = paused;
     }
 
     fn poll_get(&mut self, context: &mut Context) -> Poll<Event> {

@@ -3,14 +3,14 @@
 //! rumqttc's own event loop costs tens of kilobytes a client, and resends with DUP unset and the
 //! expiry not reduced, so the session is ours.
 
+mod inbox;
 mod link;
-mod packet;
-mod session;
+pub(crate) mod packet;
+pub(crate) mod session;
+mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod v311;
 mod v5;
 
-pub(crate) use link::MqttLink;
-
-pub(crate) const DEFAULT_PORT: u16 = 1883;
+pub(crate) use link::link;

@@ -1,32 +1,30 @@
 //! The packets of both MQTT versions in one form.
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use ebbtide_spec::{Login, Protocol, Qos};
 
 use super::{v5, v311};
-use crate::Fault;
-
-/// The largest payload of a scenario, with room for a topic and properties.
-pub(super) const MAX_INCOMING: usize = 17 << 20;
+use crate::{Fault, Message, Will};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Publish {
+pub(crate) struct Publish {
     pub id: u16,
     pub qos: Qos,
     pub duplicate: bool,
-    pub topic: Bytes,
-    pub payload: Bytes,
+    pub retain: bool,
+    pub message: Message,
     /// Seconds. MQTT 3.1.1 has no place for it.
     pub expiry: Option<u32>,
 }
 
 /// What a broker allows, as far as it says.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Limits {
+pub(crate) struct Limits {
     pub receive_maximum: Option<u16>,
     pub maximum_qos: Option<Qos>,
     pub packet_size: Option<u32>,
     pub keep_alive: Option<u16>,
+    pub no_retain: bool,
 }
 
 #[derive(Debug)]
@@ -34,6 +32,7 @@ pub(super) enum Outgoing<'a> {
     Connect {
         client_id: &'a str,
         login: Option<&'a Login>,
+        will: Option<&'a Will>,
         keep_alive: u16,
         /// Seconds for which to keep the session; `None` asks for a clean one.
         session_expiry: Option<u32>,
@@ -43,9 +42,14 @@ pub(super) enum Outgoing<'a> {
         filter: &'a str,
         qos: Qos,
     },
+    Unsubscribe {
+        id: u16,
+        filter: &'a str,
+    },
     Publish(Publish),
-    PubAck(u16),
-    PubRec(u16),
+    /// With the HTTP status of a refusal.
+    PubAck(u16, Option<u16>),
+    PubRec(u16, Option<u16>),
     PubRel(u16),
     PubComp(u16),
     PingReq,
@@ -54,9 +58,10 @@ pub(super) enum Outgoing<'a> {
 
 /// A refusal is the name of its reason code.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Incoming {
+pub(crate) enum Incoming {
     ConnAck { session_present: bool, limits: Limits },
-    SubAck(Result<Qos, String>),
+    SubAck(u16, Result<Qos, String>),
+    UnsubAck(u16),
     Publish(Publish),
     PubAck { id: u16, refusal: Option<String> },
     PubRec { id: u16, refusal: Option<String> },
@@ -81,7 +86,7 @@ pub(super) fn encode(
 }
 
 /// Takes the first whole packet off `input`. A packet that ends the connection is a fault.
-pub(super) fn decode(protocol: Protocol, input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
+pub(crate) fn decode(protocol: Protocol, input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
     match protocol {
         _ if input.len() < 2 => Ok(None),
         Protocol::Mqtt311 => v311::decode(input),

@@ -7,7 +7,7 @@
 //! `closed` returns to Closed from anywhere. A reliable session keeps its unconfirmed messages, and
 //! sends them again, in order, when it is next Ready.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,10 +15,15 @@ use bytes::BytesMut;
 use ebbtide_spec::{Protocol, Qos};
 use tokio::time::Instant;
 
+use super::inbox::Inbox;
 use super::packet::{self, Incoming, Limits, Outgoing, Publish};
-use crate::{Endpoint, Event, Fault, FaultKind, Identity, Message, Posted};
+use super::subscriptions::Subscriptions;
+use crate::carrier::OUTPUT_LIMIT;
+use crate::{
+    Answer, Control, Endpoint, Event, Fault, FaultKind, Identity, Kind, MAX_MESSAGE, Message,
+    Posted, Ticket, Unsent,
+};
 
-const KEEP_ALIVE_SECONDS: u16 = 60;
 /// How long a broker may owe an answer while saying nothing at all of it.
 pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// rumqttd can crash if a client closes right after DISCONNECT, so the broker gets to close first.
@@ -26,8 +31,6 @@ const GOODBYE: Duration = Duration::from_secs(1);
 const MAX_WINDOW: usize = 1024;
 /// MQTT 3.1.1 cannot announce a limit, and Mosquitto drops QoS 2 messages beyond 20 in flight.
 const UNANNOUNCED_QOS2_WINDOW: usize = 20;
-/// Unsent bytes above which nothing more is posted.
-const OUTPUT_LIMIT: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -53,22 +56,23 @@ struct Flight {
     released_again: bool,
 }
 
-pub(super) struct Session {
+pub(crate) struct Session {
     pub endpoint: Arc<Endpoint>,
-    identity: Identity,
+    pub identity: Identity,
     phase: Phase,
     limits: Limits,
     /// The broker may hold a session for us.
     offered: bool,
     /// The broker confirmed one.
     established: bool,
-    subscribed: bool,
+    subscriptions: Subscriptions,
     flights: VecDeque<Flight>,
     /// How many flights, from the front, went out on this connection.
     on_wire: usize,
     next_id: u16,
-    /// QoS 2 messages that came and await their PUBREL.
-    unreleased: BTreeSet<u16>,
+    inbox: Inbox,
+    /// Nothing is read, so the broker's silence proves nothing.
+    pub paused: bool,
     /// Since when the broker has owed the next step of the handshake, or an acknowledgement.
     waiting_since: Instant,
     last_ping: Instant,
@@ -80,17 +84,18 @@ pub(super) struct Session {
 impl Session {
     pub fn new(endpoint: Arc<Endpoint>, identity: Identity, now: Instant) -> Self {
         Self {
+            subscriptions: Subscriptions::new(&identity, endpoint.qos),
             endpoint,
             identity,
             phase: Phase::Closed,
             limits: Limits::default(),
             offered: false,
             established: false,
-            subscribed: false,
             flights: VecDeque::new(),
             on_wire: 0,
             next_id: 1,
-            unreleased: BTreeSet::new(),
+            inbox: Inbox::default(),
+            paused: false,
             waiting_since: now,
             last_ping: now,
             ping_unanswered: false,
@@ -122,8 +127,9 @@ impl Session {
         (self.phase, self.waiting_since, self.last_ping) = (phase, now, now);
         let connect = Outgoing::Connect {
             client_id: &self.identity.client_id,
-            login: self.endpoint.login.as_ref(),
-            keep_alive: KEEP_ALIVE_SECONDS,
+            login: self.identity.login_at(&self.endpoint),
+            will: self.identity.will.as_deref().filter(|_| phase != Phase::Wiping),
+            keep_alive: self.endpoint.keep_alive,
             session_expiry,
         };
         // A packet that cannot be encoded is never answered, and so fails as a timeout.
@@ -146,6 +152,8 @@ impl Session {
             self.abandon_released();
         }
         self.flights.iter_mut().for_each(|flight| flight.released_again = false);
+        self.subscriptions.disconnected();
+        self.inbox.disconnected();
         self.events.retain(|event| *event != Event::Connected);
         self.events.extend(fault.map(Event::Failed));
         (self.phase, self.on_wire, self.ping_unanswered) = (Phase::Closed, 0, false);
@@ -156,22 +164,71 @@ impl Session {
         self.phase == Phase::Ready
             && self.output.len() < OUTPUT_LIMIT
             && self.flights.len() < self.window()
-            && self.flights.front().is_none_or(|oldest| oldest.id != self.next_id)
+            && self.has_id()
     }
 
-    /// Whether the broker reads so little of our output that we must stop reading its input.
-    pub fn is_choked(&self) -> bool {
-        self.output.len() > OUTPUT_LIMIT + packet::MAX_INCOMING
+    fn has_id(&self) -> bool {
+        self.flights.front().is_none_or(|oldest| oldest.id != self.next_id)
+    }
+
+    fn take_id(&mut self) -> u16 {
+        let next = self.next_id.checked_add(1).unwrap_or(1);
+        std::mem::replace(&mut self.next_id, next)
+    }
+
+    /// False while the owner lags, or the broker reads too little of our output.
+    pub fn wants_input(&self) -> bool {
+        !self.is_deaf() && self.output.len() <= OUTPUT_LIMIT + MAX_MESSAGE
+    }
+
+    fn is_deaf(&self) -> bool {
+        self.phase == Phase::Ready && (self.paused || self.inbox.is_full())
+    }
+
+    pub fn control(&mut self, tag: u64, control: Control, now: Instant) {
+        self.subscriptions.control(tag, control);
+        self.subscribe(now);
+    }
+
+    pub fn answer(&mut self, ticket: Ticket, answer: &Answer) -> Result<(), Unsent> {
+        if !matches!(self.phase, Phase::Ready | Phase::Subscribing) {
+            return Err(Unsent::Gone);
+        }
+        self.inbox.answer(ticket, answer)?;
+        while let Some(acknowledgement) = self.inbox.next_due() {
+            self.send(acknowledgement);
+        }
+        Ok(())
     }
 
     pub fn post(&mut self, message: Message, tag: u64, now: Instant) -> Result<Posted, String> {
-        let qos = self.endpoint.qos.min(self.limits.maximum_qos.unwrap_or(Qos::ExactlyOnce));
-        if qos == Qos::AtMostOnce {
-            return self.write(publish(message, 0, qos, false, now)).map(|()| Posted::Forgotten);
+        let details = message.details();
+        let wanted = details.qos.unwrap_or(self.endpoint.qos);
+        match details.kind {
+            Kind::OneWay => {}
+            Kind::Open => {
+                self.subscriptions.open(tag, &message.topic, wanted)?;
+                self.subscribe(now);
+                return Ok(Posted::Unconfirmed);
+            }
+            Kind::Request => return Err("a request needs MQTT 5 and a topic for replies".into()),
+            Kind::Read | Kind::Take => return Err("MQTT has no read or take".into()),
         }
-        let id = self.next_id;
-        self.write(publish(message.clone(), id, qos, false, now))?;
-        self.next_id = id.checked_add(1).unwrap_or(1);
+        if message.topic.len() > 0xFFFF {
+            return Err("the topic is longer than MQTT's 65535 bytes".into());
+        }
+        let retain = self.endpoint.retain || details.retained;
+        if retain && self.limits.no_retain {
+            return Err("the broker keeps no retained messages".into());
+        }
+        let qos = wanted.min(self.limits.maximum_qos.unwrap_or(Qos::ExactlyOnce));
+        if qos == Qos::AtMostOnce {
+            return self
+                .write(self.publish(message, 0, qos, false, now))
+                .map(|()| Posted::Forgotten);
+        }
+        let id = self.take_id();
+        self.write(self.publish(message.clone(), id, qos, false, now))?;
         if self.flights.is_empty() {
             self.waiting_since = now;
             // Most devices never have a second message in flight.
@@ -189,14 +246,18 @@ impl Session {
         match self.phase {
             Phase::Closed => None,
             Phase::Leaving => Some(self.waiting_since + GOODBYE),
-            Phase::Ready if self.on_wire == 0 => self.next_ping(),
+            Phase::Ready if !self.is_owed() => self.next_ping(),
             Phase::Ready => Some(self.next_ping().map_or(answer, |ping| ping.min(answer))),
             _ => Some(answer),
         }
     }
 
+    fn is_owed(&self) -> bool {
+        self.on_wire > 0 || self.subscriptions.is_waiting()
+    }
+
     fn next_ping(&self) -> Option<Instant> {
-        let seconds = self.limits.keep_alive.unwrap_or(KEEP_ALIVE_SECONDS);
+        let seconds = self.limits.keep_alive.unwrap_or(self.endpoint.keep_alive);
         (seconds > 0).then(|| self.last_ping + Duration::from_secs(seconds.into()))
     }
 
@@ -204,12 +265,15 @@ impl Session {
         let silent = |kind, what| {
             Err(Fault::new(kind, format!("the broker sent no {what} in {} s", PATIENCE.as_secs())))
         };
+        if self.is_deaf() {
+            (self.waiting_since, self.ping_unanswered) = (now, false);
+        }
         match self.phase {
             _ if self.deadline().is_none_or(|deadline| now < deadline) => Ok(()),
             Phase::Connecting | Phase::Wiping => silent(FaultKind::Unreachable, "CONNACK"),
             Phase::Subscribing => silent(FaultKind::Rejected, "SUBACK"),
             Phase::Leaving | Phase::Closed => Err(Fault::broken("the broker did not close")),
-            Phase::Ready if self.on_wire > 0 && now >= self.waiting_since + PATIENCE => {
+            Phase::Ready if self.is_owed() && now >= self.waiting_since + PATIENCE => {
                 silent(FaultKind::Broken, "acknowledgement")
             }
             Phase::Ready if self.ping_unanswered => {
@@ -236,22 +300,25 @@ impl Session {
             (Phase::Connecting, Incoming::ConnAck { session_present, limits }) => {
                 self.accepted(session_present, limits, now);
             }
-            (Phase::Subscribing, Incoming::SubAck(Ok(granted))) => {
-                self.subscribed = true;
-                self.note_downgrade(granted);
-                self.become_ready(now);
-            }
-            (Phase::Subscribing, Incoming::SubAck(Err(reason))) => {
-                let reason = format!("the broker answered the subscription with {reason}");
-                return Err(Fault::new(FaultKind::Rejected, reason));
-            }
-            (Phase::Connecting | Phase::Wiping, _)
-            | (_, Incoming::ConnAck { .. } | Incoming::SubAck(_)) => {
+            (Phase::Connecting | Phase::Wiping, _) | (_, Incoming::ConnAck { .. }) => {
                 return Err(Fault::broken("the broker sent a packet out of turn"));
             }
-            (_, Incoming::Publish(publish)) => self.receive(publish, now),
+            (_, Incoming::SubAck(id, granted)) => {
+                self.subscriptions.answered(id, granted, &mut self.events)?;
+                self.subscribe(now);
+            }
+            (_, Incoming::UnsubAck(id)) => {
+                self.subscriptions.answered(id, Ok(Qos::ExactlyOnce), &mut self.events)?;
+                self.subscribe(now);
+            }
+            (_, Incoming::Publish(publish)) => {
+                let (event, acknowledgement) =
+                    self.inbox.receive(publish, self.endpoint.manual_ack, now);
+                self.events.extend(event);
+                acknowledgement.into_iter().for_each(|packet| self.send(packet));
+            }
             (_, Incoming::PubRel(id)) => {
-                self.unreleased.remove(&id);
+                self.inbox.release(id);
                 self.send(Outgoing::PubComp(id));
             }
             (_, Incoming::PubRec { id, refusal: None }) => {
@@ -274,28 +341,35 @@ impl Session {
             if self.established {
                 self.events.push_back(Event::SessionNotKept);
             }
-            self.subscribed = false;
-            self.unreleased.clear();
+            self.subscriptions.forgotten();
+            self.inbox.forgotten();
             self.abandon_released();
         }
         (self.established, self.limits) = (self.endpoint.qos.is_reliable(), limits);
-        match self.identity.subscription.as_deref().filter(|_| !self.subscribed) {
-            Some(filter) => {
-                let subscribe =
-                    Outgoing::Subscribe { id: self.next_id, filter, qos: self.endpoint.qos };
-                let _ = packet::encode(self.endpoint.protocol, subscribe, None, &mut self.output);
-                (self.phase, self.waiting_since) = (Phase::Subscribing, now);
-            }
-            None => {
-                self.note_downgrade(limits.maximum_qos.unwrap_or(Qos::ExactlyOnce));
-                self.become_ready(now);
-            }
+        if let Some(most) = limits.maximum_qos.filter(|&most| most < self.endpoint.qos)
+            && self.identity.subscription.is_none()
+        {
+            self.events.push_back(Event::Downgraded { level: most as u8 });
         }
+        self.phase = Phase::Subscribing;
+        self.subscribe(now);
     }
 
-    fn note_downgrade(&mut self, granted: Qos) {
-        if granted < self.endpoint.qos {
-            self.events.push_back(Event::Downgraded { level: granted as u8 });
+    /// Brings the broker's subscriptions in line with ours, and is Ready once they first are.
+    fn subscribe(&mut self, now: Instant) {
+        if !matches!(self.phase, Phase::Ready | Phase::Subscribing) {
+            return;
+        } else if self.on_wire == 0 {
+            self.waiting_since = now;
+        }
+        while self.has_id()
+            && let Some(packet) = self.subscriptions.next_change(self.next_id)
+        {
+            let _ = packet::encode(self.endpoint.protocol, packet, None, &mut self.output);
+            self.take_id();
+        }
+        if self.phase == Phase::Subscribing && !self.subscriptions.is_waiting() {
+            self.become_ready(now);
         }
     }
 
@@ -311,9 +385,10 @@ impl Session {
             let flight = &mut self.flights[self.on_wire];
             flight.released_again = flight.released;
             let Flight { id, tag, qos, released, .. } = *flight;
+            let message = flight.message.clone();
             let packet = match released {
                 true => Outgoing::PubRel(id),
-                false => publish(flight.message.clone(), id, qos, true, now),
+                false => self.publish(message, id, qos, true, now),
             };
             match self.write(packet) {
                 Ok(()) => {
@@ -329,12 +404,16 @@ impl Session {
     }
 
     fn land(&mut self, id: u16, refusal: Option<String>, now: Instant) {
+        let had_id = self.has_id();
         let position = self.flights.iter().take(self.on_wire).position(|flight| flight.id == id);
         if let Some(Flight { tag, .. }) = position.and_then(|index| self.flights.remove(index)) {
             (self.on_wire, self.waiting_since) = (self.on_wire - 1, now);
             let refused = |reason| Event::Refused { tag, reason };
             self.events.push_back(refusal.map_or(Event::Confirmed { tag }, refused));
             self.retransmit(now);
+            if !had_id {
+                self.subscribe(now);
+            }
         }
     }
 
@@ -346,21 +425,18 @@ impl Session {
         self.flights.retain(|flight| !flight.released);
     }
 
-    fn receive(&mut self, publish: Publish, now: Instant) {
-        match publish.qos {
-            Qos::AtMostOnce => {}
-            Qos::AtLeastOnce => self.send(Outgoing::PubAck(publish.id)),
-            Qos::ExactlyOnce => {
-                self.send(Outgoing::PubRec(publish.id));
-                // rumqttd numbers afresh on each connection, so a known id alone proves nothing.
-                if !self.unreleased.insert(publish.id) && publish.duplicate {
-                    return;
-                }
-            }
-        }
-        let expires = publish.expiry.map(|seconds| now + Duration::from_secs(seconds.into()));
-        let message = Message::new(publish.topic, publish.payload).expiring(expires);
-        self.events.push_back(Event::Received(message));
+    fn publish(
+        &self,
+        message: Message,
+        id: u16,
+        qos: Qos,
+        duplicate: bool,
+        now: Instant,
+    ) -> Outgoing<'static> {
+        // Rounded up so that the broker never discards early, and never 0, which some take for none.
+        let expiry = message.expires.map(|at| ((at - now).as_secs_f64().ceil() as u32).max(1));
+        let retain = self.endpoint.retain || message.details().retained;
+        Outgoing::Publish(Publish { id, qos, duplicate, retain, message, expiry })
     }
 
     fn window(&self) -> usize {
@@ -379,17 +455,4 @@ impl Session {
     fn send(&mut self, packet: Outgoing) {
         let _ = packet::encode(self.endpoint.protocol, packet, None, &mut self.output);
     }
-}
-
-fn publish(
-    message: Message,
-    id: u16,
-    qos: Qos,
-    duplicate: bool,
-    now: Instant,
-) -> Outgoing<'static> {
-    // Rounded up so that the broker never discards early, and never 0, which some take for none.
-    let seconds = |at: Instant| ((at - now).as_secs_f64().ceil() as u32).max(1);
-    let Message { topic, payload, expires } = message;
-    Outgoing::Publish(Publish { id, qos, duplicate, topic, payload, expiry: expires.map(seconds) })
 }

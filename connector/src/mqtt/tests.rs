@@ -7,13 +7,12 @@ use std::time::Duration;
 use bytes::BytesMut;
 use ebbtide_spec::{Protocol, Qos};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use rumqttc::v5::mqttbytes::v5::Packet;
 use tokio::time::Instant;
 
 use super::packet::{Incoming, Limits, Publish, decode};
 use super::session::{PATIENCE, Session};
-use crate::{Endpoint, Event, Fault, Identity, Message};
+use crate::{Endpoint, Event, Fault, Identity, Message, seeded};
 
 struct Bench {
     session: Session,
@@ -103,7 +102,7 @@ fn an_idle_session_pings_and_notices_silence() {
 fn a_subscriber_subscribes_again_only_when_its_session_was_lost() {
     let mut bench = Bench::new(Qos::AtLeastOnce, Identity::new("device").subscribed_to("a/#"));
     bench.connect(false, Limits::default());
-    bench.hear(Incoming::SubAck(Ok(Qos::AtMostOnce)));
+    bench.hear(Incoming::SubAck(1, Ok(Qos::AtMostOnce)));
     assert_eq!(bench.events(), [Event::Downgraded { level: 0 }, Event::Connected]);
     bench.connect(true, Limits::default());
     assert_eq!((bench.written(), bench.events()), (vec![], vec![Event::Connected]));
@@ -115,9 +114,8 @@ fn a_subscriber_subscribes_again_only_when_its_session_was_lost() {
 #[test]
 fn a_resent_qos_2_message_is_handed_over_once() {
     let mut bench = Bench::connected(Qos::ExactlyOnce, Limits::default());
-    let (topic, payload) = ("topic".into(), "x".into());
-    let first =
-        Publish { id: 5, qos: Qos::ExactlyOnce, duplicate: false, topic, payload, expiry: None };
+    let (message, qos) = (Message::new("topic", "x"), Qos::ExactlyOnce);
+    let first = Publish { id: 5, qos, duplicate: false, retain: false, message, expiry: None };
     bench.hear(Incoming::Publish(first.clone()));
     bench.hear(Incoming::Publish(Publish { duplicate: true, ..first }));
     assert_eq!(bench.events(), [Event::Received(Message::new("topic", "x"))]);
@@ -154,15 +152,6 @@ fn the_short_forms_of_disconnect_give_their_reason() {
     for (bytes, reason) in [(&[0xE0, 0][..], "Normal"), (&[0xE0, 1, 0x8E], "SessionTakenOver")] {
         let fault = decode(Protocol::Mqtt5, &mut BytesMut::from(bytes)).unwrap_err();
         assert!(fault.reason.contains(reason), "{fault}");
-    }
-}
-
-fn seeded(cases: u32) -> ProptestConfig {
-    ProptestConfig {
-        cases,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
     }
 }
 

@@ -4,17 +4,25 @@ use bytes::BytesMut;
 use rumqttc::mqttbytes::v4::{self as wire, ConnectReturnCode, Packet, SubscribeReasonCode};
 use rumqttc::mqttbytes::{Error, QoS};
 
-use super::packet::{Incoming, Limits, MAX_INCOMING, Outgoing, Publish, malformed, qos_of};
-use crate::{Fault, FaultKind};
+use super::packet::{Incoming, Limits, Outgoing, Publish, malformed, qos_of};
+use crate::{Fault, FaultKind, MAX_MESSAGE, Message};
 
 pub(super) fn encode(packet: Outgoing, output: &mut BytesMut) -> Result<(), String> {
     let level = |qos| [QoS::AtMostOnce, QoS::AtLeastOnce, QoS::ExactlyOnce][qos as usize];
     let packet = match packet {
-        Outgoing::Connect { client_id, login, keep_alive, session_expiry } => {
+        Outgoing::Connect { client_id, login, will, keep_alive, session_expiry } => {
             Packet::Connect(wire::Connect {
                 keep_alive,
                 clean_session: session_expiry.is_none(),
                 login: login.map(|login| wire::Login::new(&login.username, &login.password)),
+                last_will: will.map(|will| {
+                    wire::LastWill::new(
+                        &will.topic,
+                        will.payload.clone(),
+                        level(will.qos),
+                        will.retain,
+                    )
+                }),
                 ..wire::Connect::new(client_id)
             })
         }
@@ -22,16 +30,19 @@ pub(super) fn encode(packet: Outgoing, output: &mut BytesMut) -> Result<(), Stri
             pkid: id,
             ..wire::Subscribe::new(filter, level(qos))
         }),
+        Outgoing::Unsubscribe { id, filter } => {
+            Packet::Unsubscribe(wire::Unsubscribe { pkid: id, topics: vec![filter.into()] })
+        }
         Outgoing::Publish(publish) => Packet::Publish(wire::Publish {
             dup: publish.duplicate,
             qos: level(publish.qos),
-            retain: false,
-            topic: String::from_utf8_lossy(&publish.topic).into_owned(),
+            retain: publish.retain,
+            topic: String::from_utf8_lossy(&publish.message.topic).into_owned(),
             pkid: publish.id,
-            payload: publish.payload,
+            payload: publish.message.payload,
         }),
-        Outgoing::PubAck(id) => Packet::PubAck(wire::PubAck::new(id)),
-        Outgoing::PubRec(id) => Packet::PubRec(wire::PubRec::new(id)),
+        Outgoing::PubAck(id, _) => Packet::PubAck(wire::PubAck::new(id)),
+        Outgoing::PubRec(id, _) => Packet::PubRec(wire::PubRec::new(id)),
         Outgoing::PubRel(id) => Packet::PubRel(wire::PubRel::new(id)),
         Outgoing::PubComp(id) => Packet::PubComp(wire::PubComp::new(id)),
         Outgoing::PingReq => Packet::PingReq,
@@ -42,7 +53,7 @@ pub(super) fn encode(packet: Outgoing, output: &mut BytesMut) -> Result<(), Stri
 
 pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
     let length = input.len();
-    let packet = match Packet::read(input, MAX_INCOMING) {
+    let packet = match Packet::read(input, MAX_MESSAGE) {
         Ok(packet) => packet,
         // rumqttc also says so of a whole frame whose contents are cut short.
         Err(Error::InsufficientBytes(_)) if input.len() == length => return Ok(None),
@@ -58,17 +69,21 @@ pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
                 if login.contains(&code) { FaultKind::Unauthorized } else { FaultKind::Rejected };
             return Err(Fault::new(kind, format!("the broker answered {code:?}")));
         }
-        Packet::SubAck(ack) => Incoming::SubAck(match ack.return_codes[..] {
-            [SubscribeReasonCode::Success(granted)] => Ok(qos_of(granted as u8)),
-            [SubscribeReasonCode::Failure] => Err("Failure".into()),
-            _ => return Err(malformed()),
-        }),
+        Packet::SubAck(ack) => Incoming::SubAck(
+            ack.pkid,
+            match ack.return_codes[..] {
+                [SubscribeReasonCode::Success(granted)] => Ok(qos_of(granted as u8)),
+                [SubscribeReasonCode::Failure] => Err("Failure".into()),
+                _ => return Err(malformed()),
+            },
+        ),
+        Packet::UnsubAck(ack) => Incoming::UnsubAck(ack.pkid),
         Packet::Publish(publish) => Incoming::Publish(Publish {
             id: publish.pkid,
             qos: qos_of(publish.qos as u8),
             duplicate: publish.dup,
-            topic: publish.topic.into(),
-            payload: publish.payload,
+            retain: publish.retain,
+            message: Message::new(publish.topic, publish.payload),
             expiry: None,
         }),
         Packet::PubAck(ack) => Incoming::PubAck { id: ack.pkid, refusal: None },

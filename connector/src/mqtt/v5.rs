@@ -6,8 +6,8 @@ use bytes::BytesMut;
 use rumqttc::v5::mqttbytes::v5::{self as wire, ConnectReturnCode, Packet, SubscribeReasonCode};
 use rumqttc::v5::mqttbytes::{Error, QoS};
 
-use super::packet::{Incoming, Limits, MAX_INCOMING, Outgoing, Publish, malformed, qos_of};
-use crate::{Fault, FaultKind};
+use super::packet::{Incoming, Limits, Outgoing, Publish, malformed, qos_of};
+use crate::{Fault, FaultKind, MAX_MESSAGE, Message};
 
 const DISCONNECT: u8 = 0xE0;
 
@@ -18,7 +18,7 @@ pub(super) fn encode(
 ) -> Result<(), String> {
     let level = |qos| [QoS::AtMostOnce, QoS::AtLeastOnce, QoS::ExactlyOnce][qos as usize];
     let packet = match packet {
-        Outgoing::Connect { client_id, login, keep_alive, session_expiry } => {
+        Outgoing::Connect { client_id, login, will, keep_alive, session_expiry } => {
             let properties = wire::ConnectProperties {
                 session_expiry_interval: session_expiry,
                 // The protocol's default, spelt out: without it Mosquitto sends 20 at a time, and
@@ -34,7 +34,10 @@ pub(super) fn encode(
             };
             Packet::Connect(
                 connect,
-                None,
+                will.map(|will| {
+                    let (payload, qos) = (will.payload.clone(), level(will.qos));
+                    wire::LastWill::new(&will.topic, payload, qos, will.retain, None)
+                }),
                 login.map(|l| wire::Login::new(&l.username, &l.password)),
             )
         }
@@ -42,20 +45,36 @@ pub(super) fn encode(
             let filters = vec![wire::Filter::new(filter, level(qos))];
             Packet::Subscribe(wire::Subscribe { pkid: id, filters, properties: None })
         }
+        Outgoing::Unsubscribe { id, filter } => Packet::Unsubscribe(wire::Unsubscribe {
+            pkid: id,
+            filters: vec![filter.into()],
+            properties: None,
+        }),
         Outgoing::Publish(publish) => Packet::Publish(wire::Publish {
             dup: publish.duplicate,
             qos: level(publish.qos),
-            retain: false,
-            topic: publish.topic,
+            retain: publish.retain,
+            properties: properties(&publish)?,
+            topic: publish.message.topic,
             pkid: publish.id,
-            payload: publish.payload,
-            properties: publish.expiry.map(|seconds| wire::PublishProperties {
-                message_expiry_interval: Some(seconds),
-                ..Default::default()
-            }),
+            payload: publish.message.payload,
         }),
-        Outgoing::PubAck(id) => Packet::PubAck(wire::PubAck::new(id, None)),
-        Outgoing::PubRec(id) => Packet::PubRec(wire::PubRec::new(id, None)),
+        Outgoing::PubAck(pkid, refusal) => {
+            let reason = match refusal {
+                None => wire::PubAckReason::Success,
+                Some(400 | 415 | 422) => wire::PubAckReason::PayloadFormatInvalid,
+                Some(_) => wire::PubAckReason::UnspecifiedError,
+            };
+            Packet::PubAck(wire::PubAck { pkid, reason, properties: None })
+        }
+        Outgoing::PubRec(pkid, refusal) => {
+            let reason = match refusal {
+                None => wire::PubRecReason::Success,
+                Some(400 | 415 | 422) => wire::PubRecReason::PayloadFormatInvalid,
+                Some(_) => wire::PubRecReason::UnspecifiedError,
+            };
+            Packet::PubRec(wire::PubRec { pkid, reason, properties: None })
+        }
         Outgoing::PubRel(id) => Packet::PubRel(wire::PubRel::new(id, None)),
         Outgoing::PubComp(id) => Packet::PubComp(wire::PubComp::new(id, None)),
         Outgoing::PingReq => Packet::PingReq(wire::PingReq),
@@ -79,7 +98,7 @@ pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
         _ => {}
     }
     let length = input.len();
-    let packet = match Packet::read(input, Some(MAX_INCOMING as u32)) {
+    let packet = match Packet::read(input, Some(MAX_MESSAGE as u32)) {
         Ok(packet) => packet,
         // rumqttc also says so of a whole frame whose contents are cut short.
         Err(Error::InsufficientBytes(_)) if input.len() == length => return Ok(None),
@@ -87,19 +106,16 @@ pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
     };
     Ok(Some(match packet {
         Packet::ConnAck(ack) => connection_answer(ack)?,
-        Packet::SubAck(ack) => Incoming::SubAck(match ack.return_codes[..] {
-            [SubscribeReasonCode::Success(granted)] => Ok(qos_of(granted as u8)),
-            [refusal] => Err(format!("{refusal:?}")),
-            _ => return Err(malformed()),
-        }),
-        Packet::Publish(publish) => Incoming::Publish(Publish {
-            id: publish.pkid,
-            qos: qos_of(publish.qos as u8),
-            duplicate: publish.dup,
-            topic: publish.topic,
-            payload: publish.payload,
-            expiry: publish.properties.and_then(|properties| properties.message_expiry_interval),
-        }),
+        Packet::SubAck(ack) => Incoming::SubAck(
+            ack.pkid,
+            match ack.return_codes[..] {
+                [SubscribeReasonCode::Success(granted)] => Ok(qos_of(granted as u8)),
+                [refusal] => Err(format!("{refusal:?}")),
+                _ => return Err(malformed()),
+            },
+        ),
+        Packet::UnsubAck(ack) => Incoming::UnsubAck(ack.pkid),
+        Packet::Publish(publish) => Incoming::Publish(published(publish)),
         Packet::PubAck(ack) => {
             let fine = [wire::PubAckReason::Success, wire::PubAckReason::NoMatchingSubscribers];
             Incoming::PubAck { id: ack.pkid, refusal: refusal(ack.reason, &fine) }
@@ -117,6 +133,44 @@ pub(super) fn decode(input: &mut BytesMut) -> Result<Option<Incoming>, Fault> {
     }))
 }
 
+fn properties(publish: &Publish) -> Result<Option<wire::PublishProperties>, String> {
+    let message_expiry_interval = publish.expiry;
+    if publish.message.is_plain() {
+        let expiry = |_| wire::PublishProperties { message_expiry_interval, ..Default::default() };
+        return Ok(publish.expiry.map(expiry));
+    }
+    let details = publish.message.details();
+    let headers = details.headers.iter().flat_map(|(name, value)| [name, value]);
+    let texts = headers.chain(&details.content_type).chain(&details.reply_to).map(String::len);
+    if texts.chain(details.correlation.as_ref().map(|data| data.len())).any(|size| size > 0xFFFF) {
+        return Err("a property is longer than MQTT's 65535 bytes".into());
+    }
+    Ok(Some(wire::PublishProperties {
+        message_expiry_interval,
+        response_topic: details.reply_to.clone(),
+        correlation_data: details.correlation.clone(),
+        user_properties: details.headers.clone(),
+        content_type: details.content_type.clone(),
+        ..Default::default()
+    }))
+}
+
+fn published(publish: wire::Publish) -> Publish {
+    let mut message = Message::new(publish.topic, publish.payload);
+    let mut properties = publish.properties.unwrap_or_default();
+    let expiry = properties.message_expiry_interval.take();
+    if properties != wire::PublishProperties::default() {
+        message = message.with(|details| {
+            details.reply_to = properties.response_topic;
+            details.correlation = properties.correlation_data;
+            details.headers = properties.user_properties;
+            details.content_type = properties.content_type;
+        });
+    }
+    let (id, qos) = (publish.pkid, qos_of(publish.qos as u8));
+    Publish { id, qos, duplicate: publish.dup, retain: publish.retain, message, expiry }
+}
+
 fn connection_answer(ack: wire::ConnAck) -> Result<Incoming, Fault> {
     let refused = |kind| Err(Fault::new(kind, format!("the broker answered {:?}", ack.code)));
     match ack.code {
@@ -131,6 +185,7 @@ fn connection_answer(ack: wire::ConnAck) -> Result<Incoming, Fault> {
         maximum_qos: properties.max_qos.map(qos_of),
         packet_size: properties.max_packet_size,
         keep_alive: properties.server_keep_alive,
+        no_retain: properties.retain_available == Some(0),
     });
     Ok(Incoming::ConnAck {
         session_present: ack.session_present,

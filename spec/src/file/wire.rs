@@ -16,4 +16,12 @@ pub enum Protocol {
     #[default]
     Mqtt5,
     Mqtt311,
+    #[serde(rename = "mqttsn")]
+    MqttSn,
+    Coap,
+    Http,
+    #[serde(rename = "websocket")]
+    WebSocket,
+    Amqp,
+    Redis,
 }

@@ -1,0 +1,100 @@
+//! How each server is started.
+
+use std::fs;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use crate::{Peer, free_port};
+
+fn command(program: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(program);
+    command.args(arguments);
+    command
+}
+
+fn write(directory: &Path, name: &str, text: &str) {
+    fs::write(directory.join(name), text).unwrap();
+}
+
+/// `settings` are further lines of mosquitto.conf, which follow the listener's.
+pub fn mosquitto(settings: &str) -> Peer {
+    let port = free_port();
+    let anonymous = if settings.contains("allow_anonymous") { "" } else { "allow_anonymous true" };
+    // Started as root, it would become a user that cannot read the test's files.
+    let settings = format!(
+        "user root\nset_tcp_nodelay true\n{anonymous}\nlistener {port} 127.0.0.1\n{settings}\n"
+    );
+    Peer::start(port, |directory| {
+        write(directory, "mosquitto.conf", &settings);
+        command("mosquitto", &["-c", "mosquitto.conf"])
+    })
+}
+
+/// `listen` ends the listen directive, as `ssl` would, and `server` is the rest of its block.
+pub fn nginx(listen: &str, server: &str) -> Peer {
+    let port = free_port();
+    let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+    let scratch = scratch.map(|name| format!("{name}_temp_path {name};")).concat();
+    let settings = format!(
+        "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
+        http {{ access_log access.log; {scratch} server {{ listen 127.0.0.1:{port} {listen}; {server} }} }}"
+    );
+    Peer::start(port, |directory| {
+        write(directory, "nginx.conf", &settings);
+        command("nginx", &["-e", "stderr", "-p", directory.to_str().unwrap(), "-c", "nginx.conf"])
+    })
+}
+
+/// `arguments` are further options of redis-server.
+pub fn redis(arguments: &[&str]) -> Peer {
+    let port = free_port();
+    let own = ["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""];
+    Peer::start(port, |_| command("redis-server", &[&own, arguments].concat()))
+}
+
+/// libcoap's example server, on which a PUT or POST creates a resource that can be observed.
+pub fn libcoap() -> Peer {
+    let port = free_port();
+    let arguments = ["-A", "127.0.0.1", "-p", &port.to_string(), "-d", "100"];
+    let mut peer = Peer::spawn(port, |_| command("coap-server-notls", &arguments));
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    let ping = [0x40, 0, 0, 1];
+    peer.wait_until(|peer| {
+        socket.send_to(&ping, peer.address()).is_ok() && socket.recv(&mut [0; 8]).is_ok()
+    });
+    peer
+}
+
+/// With the user `guest`, and a port mapper of its own. It takes seconds to start.
+pub fn rabbitmq() -> Peer {
+    let (port, mapper_port, node_port) = (free_port(), free_port(), free_port());
+    let arguments = ["-address", "127.0.0.1", "-port", &mapper_port.to_string()];
+    let mapper = Peer::start(mapper_port, |_| command("epmd", &arguments));
+    let mut peer = Peer::start(port, |directory| {
+        write(directory, "rabbitmq.conf", &format!("listeners.tcp.1 = 127.0.0.1:{port}\n"));
+        write(directory, "plugins", "[].");
+        // The command on the PATH would switch to the system's user and settings.
+        let mut server = Command::new("/usr/lib/rabbitmq/bin/rabbitmq-server");
+        server.envs([
+            ("HOME", directory.into()),
+            ("RABBITMQ_CONF_ENV_FILE", directory.join("none")),
+            ("RABBITMQ_CONFIG_FILE", directory.join("rabbitmq.conf")),
+            ("RABBITMQ_ENABLED_PLUGINS_FILE", directory.join("plugins")),
+            ("RABBITMQ_MNESIA_BASE", directory.join("data")),
+            ("RABBITMQ_LOG_BASE", directory.join("logs")),
+        ]);
+        server.envs([
+            ("RABBITMQ_NODENAME", format!("peer{port}@localhost")),
+            ("RABBITMQ_DIST_PORT", node_port.to_string()),
+            ("ERL_EPMD_PORT", mapper_port.to_string()),
+            ("ERL_EPMD_ADDRESS", "127.0.0.1".into()),
+            ("ERL_FLAGS", "-start_epmd false -kernel inet_dist_use_interface {127,0,0,1}".into()),
+        ]);
+        server
+    });
+    peer.helper = Some(Box::new(mapper));
+    peer
+}

@@ -1,0 +1,465 @@
+//! One connection with one channel, without I/O.
+//!
+//! A reliable device has confirms, persistent messages and a durable queue named by its client id.
+//! An unreliable one has none of those, and its queue ends with the connection.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use amq_protocol::frame::{AMQPContentHeader, AMQPFrame};
+use amq_protocol::protocol::{AMQPClass, basic, channel, confirm, connection, exchange, queue};
+use amq_protocol::types::{AMQPValue, FieldTable, ShortString};
+use bytes::BytesMut;
+use percent_encoding::percent_decode_str;
+use tokio::time::Instant;
+
+use super::content::{self, FRAME_OVERHEAD, MAX_FRAME, binding_key, short, swap_separators};
+use crate::carrier::{Machine, OUTPUT_LIMIT, Outlet};
+use crate::{
+    Answer, Endpoint, Event, Fault, FaultKind, Identity, Kind, MAX_MESSAGE, Message, Posted,
+    Ticket, Unsent,
+};
+
+const CHANNEL: u16 = 1;
+const BASIC_CLASS: u16 = 60;
+/// Messages that either side may have unacknowledged.
+const WINDOW: u16 = 1024;
+/// How long the broker may owe a confirm while sending none.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Greeting,
+    Declaring,
+    Ready,
+    Leaving,
+}
+
+/// A delivery whose frames are still coming.
+struct Arrival {
+    deliver: basic::Deliver,
+    header: Option<AMQPContentHeader>,
+    body: Vec<u8>,
+}
+
+pub(crate) struct Session {
+    endpoint: Arc<Endpoint>,
+    identity: Arc<Identity>,
+    /// Connecting only to delete the queue.
+    wiping: bool,
+    phase: Phase,
+    outlet: Outlet,
+    frame_size: usize,
+    heartbeat: Duration,
+    /// `None` until it is declared. Empty until the broker has named it.
+    queue: Option<ShortString>,
+    /// The replies that the broker owes, each with the stream that it opens.
+    owed: VecDeque<Option<u64>>,
+    published: u64,
+    /// Tags by sequence number.
+    unconfirmed: BTreeMap<u64, u64>,
+    unanswered: BTreeSet<u64>,
+    arrival: Option<Arrival>,
+    blocked: bool,
+    last_beat: Instant,
+    last_heard: Instant,
+    last_confirm: Instant,
+}
+
+fn out_of_turn() -> Fault {
+    Fault::broken("the broker sent a frame out of turn")
+}
+
+/// The text names the error first, and then what it concerns.
+fn turned_down(code: u16, text: &ShortString) -> Fault {
+    let kind = match code {
+        403 => FaultKind::Unauthorized,
+        404..=406 | 530 => FaultKind::Rejected,
+        _ => FaultKind::Broken,
+    };
+    let name = text.as_str().split(' ').next().unwrap_or_default();
+    Fault::new(kind, format!("the broker answered {code} {name}"))
+}
+
+impl Session {
+    pub fn new(
+        endpoint: Arc<Endpoint>,
+        identity: Arc<Identity>,
+        wiping: bool,
+        now: Instant,
+    ) -> Self {
+        Self {
+            endpoint,
+            identity,
+            wiping,
+            phase: Phase::Greeting,
+            outlet: Outlet { bytes: b"AMQP\0\0\x09\x01"[..].into(), events: VecDeque::new() },
+            frame_size: MAX_FRAME,
+            heartbeat: Duration::ZERO,
+            queue: None,
+            owed: VecDeque::new(),
+            published: 0,
+            unconfirmed: BTreeMap::new(),
+            unanswered: BTreeSet::new(),
+            arrival: None,
+            blocked: false,
+            last_beat: now,
+            last_heard: now,
+            last_confirm: now,
+        }
+    }
+
+    fn write(&mut self, method: AMQPClass) {
+        let channel = if matches!(method, AMQPClass::Connection(_)) { 0 } else { CHANNEL };
+        // Every name in a method was checked as it was made.
+        self.outlet
+            .bytes
+            .extend(content::encode(&AMQPFrame::Method(channel, method)).unwrap_or_default());
+    }
+
+    fn call(&mut self, method: AMQPClass, stream: Option<u64>) {
+        self.write(method);
+        self.owed.push_back(stream);
+    }
+
+    fn exchange(&self) -> Result<ShortString, String> {
+        short(self.endpoint.namespace.as_deref().unwrap_or("amq.topic"))
+    }
+
+    fn queue_name(&self) -> Result<ShortString, String> {
+        match (&self.identity.share, &self.identity.subscription) {
+            (Some(share), filter) => short(format!("{share}:{}", filter.as_deref().unwrap_or(""))),
+            _ if self.endpoint.qos.is_reliable() => short(&self.identity.client_id),
+            _ => short(""),
+        }
+    }
+
+    /// Declares the queue and consumes from it, the first time. An empty name means the queue that
+    /// the channel declared last.
+    fn queue(&mut self) -> Result<ShortString, String> {
+        if let Some(name) = &self.queue {
+            return Ok(name.clone());
+        }
+        let (queue, durable) = (self.queue_name()?, self.endpoint.qos.is_reliable());
+        let mut arguments = FieldTable::default();
+        if durable {
+            let millis = self.endpoint.session_lifetime.as_millis().clamp(1, u32::MAX.into());
+            arguments.insert("x-expires".into(), AMQPValue::LongLongInt(millis as i64));
+        }
+        let (exclusive, auto_delete, name) = (queue.is_empty(), !durable, queue.clone());
+        let declare = queue::Declare {
+            queue: name,
+            durable,
+            exclusive,
+            auto_delete,
+            arguments,
+            ..Default::default()
+        };
+        self.call(AMQPClass::Queue(queue::AMQPMethod::Declare(declare)), None);
+        let prefetch = basic::Qos { prefetch_count: WINDOW, global: false };
+        self.call(AMQPClass::Basic(basic::AMQPMethod::Qos(prefetch)), None);
+        let consume =
+            basic::Consume { queue: queue.clone(), no_ack: !durable, ..Default::default() };
+        self.call(AMQPClass::Basic(basic::AMQPMethod::Consume(consume)), None);
+        Ok(self.queue.insert(queue).clone())
+    }
+
+    fn bind(&mut self, filter: &[u8], stream: Option<u64>) -> Result<(), String> {
+        let (routing_key, exchange) = (binding_key(filter)?, self.exchange()?);
+        let bind =
+            queue::Bind { queue: self.queue()?, exchange, routing_key, ..Default::default() };
+        self.call(AMQPClass::Queue(queue::AMQPMethod::Bind(bind)), stream);
+        Ok(())
+    }
+
+    fn unbind(&mut self, filter: &[u8]) -> Result<(), String> {
+        let (routing_key, exchange) = (binding_key(filter)?, self.exchange()?);
+        let unbind =
+            queue::Unbind { queue: self.queue()?, exchange, routing_key, ..Default::default() };
+        self.call(AMQPClass::Queue(queue::AMQPMethod::Unbind(unbind)), None);
+        Ok(())
+    }
+
+    fn declare(&mut self) -> Result<(), String> {
+        self.phase = Phase::Declaring;
+        self.call(AMQPClass::Channel(channel::AMQPMethod::Open(channel::Open {})), None);
+        if self.wiping {
+            let delete = queue::Delete { queue: self.queue_name()?, ..Default::default() };
+            self.call(AMQPClass::Queue(queue::AMQPMethod::Delete(delete)), None);
+            return Ok(());
+        }
+        // Without this look, a missing exchange would show only once the load has started.
+        let look =
+            exchange::Declare { exchange: self.exchange()?, passive: true, ..Default::default() };
+        self.call(AMQPClass::Exchange(exchange::AMQPMethod::Declare(look)), None);
+        if self.endpoint.qos.is_reliable() {
+            self.call(AMQPClass::Confirm(confirm::AMQPMethod::Select(Default::default())), None);
+        }
+        if self.identity.reply_topic.is_some() {
+            self.queue()?;
+        }
+        let filter = self.identity.subscription.clone();
+        filter.map_or(Ok(()), |filter| self.bind(filter.as_bytes(), None))
+    }
+
+    fn log_in(&mut self) {
+        let (mut capabilities, mut client_properties) =
+            (FieldTable::default(), FieldTable::default());
+        for name in ["authentication_failure_close", "connection.blocked", "consumer_cancel_notify"]
+        {
+            capabilities.insert(name.into(), AMQPValue::Boolean(true));
+        }
+        let name = AMQPValue::LongString(self.identity.client_id.as_str().into());
+        client_properties.insert("connection_name".into(), name);
+        client_properties.insert("capabilities".into(), AMQPValue::FieldTable(capabilities));
+        let login = self.identity.login_at(&self.endpoint);
+        let (user, password) = login.map_or(("guest", "guest"), |l| (&l.username, &l.password));
+        let start = connection::StartOk {
+            client_properties,
+            mechanism: "PLAIN".into(),
+            response: format!("\0{user}\0{password}").into(),
+            locale: "en_US".into(),
+        };
+        self.write(AMQPClass::Connection(connection::AMQPMethod::StartOk(start)));
+    }
+
+    fn tune(&mut self, offer: &connection::Tune) -> Result<(), String> {
+        if offer.frame_max > 0 {
+            self.frame_size = (offer.frame_max as usize).clamp(4096, MAX_FRAME);
+        }
+        let (frame_max, heartbeat) = (self.frame_size as u32, self.endpoint.keep_alive);
+        self.heartbeat = Duration::from_secs(heartbeat.into());
+        let tuned = connection::TuneOk { channel_max: CHANNEL, frame_max, heartbeat };
+        self.write(AMQPClass::Connection(connection::AMQPMethod::TuneOk(tuned)));
+        let path = self.endpoint.url.path().strip_prefix('/').filter(|path| !path.is_empty());
+        let virtual_host = short(percent_decode_str(path.unwrap_or("/")).collect::<Vec<_>>())?;
+        self.write(AMQPClass::Connection(connection::AMQPMethod::Open(connection::Open {
+            virtual_host,
+        })));
+        Ok(())
+    }
+
+    fn handle_method(&mut self, method: AMQPClass, now: Instant) -> Result<(), Fault> {
+        use {basic::AMQPMethod as Basic, connection::AMQPMethod as Connection};
+        let unusable = |reason| Fault::new(FaultKind::Misconfigured, reason);
+        match method {
+            AMQPClass::Connection(method) => match (method, self.phase) {
+                (Connection::Start(_), Phase::Greeting) => self.log_in(),
+                (Connection::Tune(offer), Phase::Greeting) => {
+                    self.tune(&offer).map_err(unusable)?
+                }
+                (Connection::OpenOk(_), Phase::Greeting) => self.declare().map_err(unusable)?,
+                (Connection::Close(close), _) => {
+                    return Err(turned_down(close.reply_code, &close.reply_text));
+                }
+                (Connection::CloseOk(_), Phase::Leaving) => {
+                    self.outlet.events.push_back(Event::Closed)
+                }
+                (Connection::Blocked(_), _) => self.blocked = true,
+                (Connection::Unblocked(_), _) => self.blocked = false,
+                _ => return Err(out_of_turn()),
+            },
+            AMQPClass::Channel(channel::AMQPMethod::Close(close)) => {
+                return Err(turned_down(close.reply_code, &close.reply_text));
+            }
+            AMQPClass::Basic(Basic::Cancel(_)) => {
+                return Err(Fault::broken("the queue was deleted"));
+            }
+            AMQPClass::Basic(Basic::Ack(ack)) => {
+                self.land(ack.delivery_tag, ack.multiple, true, now)
+            }
+            AMQPClass::Basic(Basic::Nack(nack)) => {
+                self.land(nack.delivery_tag, nack.multiple, false, now)
+            }
+            AMQPClass::Basic(Basic::Deliver(deliver)) => {
+                self.arrival = Some(Arrival { deliver, header: None, body: Vec::new() });
+            }
+            reply => {
+                if let AMQPClass::Queue(queue::AMQPMethod::DeclareOk(declared)) = reply {
+                    self.queue = Some(declared.queue);
+                }
+                let stream = self.owed.pop_front().ok_or_else(out_of_turn)?;
+                self.outlet.events.extend(stream.map(|tag| Event::Confirmed { tag }));
+                match self.phase == Phase::Declaring && self.owed.is_empty() {
+                    true if self.wiping => self.leave(),
+                    true => {
+                        self.phase = Phase::Ready;
+                        self.outlet.events.push_back(Event::Connected);
+                    }
+                    false => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn land(&mut self, sequence: u64, multiple: bool, taken: bool, now: Instant) {
+        self.last_confirm = now;
+        let first = if multiple { 0 } else { sequence };
+        for (_, tag) in self.unconfirmed.extract_if(first..=sequence, |_, _| true) {
+            self.outlet.events.push_back(match taken {
+                true => Event::Confirmed { tag },
+                false => Event::Refused { tag, reason: "the broker answered basic.nack".into() },
+            });
+        }
+    }
+
+    /// Hands the delivery over once all of it has come.
+    fn finish_arrival(&mut self, now: Instant) -> Result<(), Fault> {
+        let whole =
+            |a: &mut Arrival| a.header.as_ref().is_some_and(|h| a.body.len() as u64 >= h.body_size);
+        let Some(Arrival { deliver, header: Some(header), body }) = self.arrival.take_if(whole)
+        else {
+            return Ok(());
+        };
+        let reliable = self.endpoint.qos.is_reliable();
+        if reliable && self.phase == Phase::Leaving {
+            return Ok(());
+        } else if self.unanswered.len() > WINDOW.into() {
+            return Err(Fault::broken("the broker ignores the prefetch count"));
+        }
+        let message = Message::new(swap_separators(deliver.routing_key.as_str().as_bytes()), body);
+        let message = content::described(message, &header.properties, now);
+        let ticket = Ticket(deliver.delivery_tag);
+        if reliable {
+            self.unanswered.insert(ticket.0);
+        }
+        if reliable && self.endpoint.manual_ack {
+            self.outlet.events.push_back(Event::Asked { ticket, message });
+        } else {
+            let _ = self.answer(ticket, Answer::Accept);
+            self.outlet.events.push_back(Event::Received(message));
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self, message: &Message, now: Instant) -> Result<(), String> {
+        let details = message.details();
+        let mut properties = content::properties(message, now)?;
+        if self.endpoint.qos.is_reliable() {
+            properties = properties.with_delivery_mode(2);
+        }
+        // By AMQP's custom, a reply goes straight to a queue, through the default exchange.
+        if let Some(queue) = &self.queue
+            && details.reply_to.is_some()
+            && details.reply_to == self.identity.reply_topic
+        {
+            properties = properties.with_reply_to(queue.clone());
+        }
+        let (exchange, routing_key) = match details.is_reply {
+            true => (short("")?, short(&message.topic)?),
+            false => (self.exchange()?, short(swap_separators(&message.topic))?),
+        };
+        let body_size = message.payload.len() as u64;
+        let header = AMQPContentHeader { class_id: BASIC_CLASS, body_size, properties };
+        let header = content::encode(&AMQPFrame::Header(CHANNEL, header))?;
+        if header.len() > self.frame_size {
+            return Err("the headers are larger than the broker's frames".into());
+        }
+        let publish = basic::Publish { exchange, routing_key, ..Default::default() };
+        self.write(AMQPClass::Basic(basic::AMQPMethod::Publish(publish)));
+        self.outlet.bytes.extend_from_slice(&header);
+        for chunk in message.payload.chunks(self.frame_size - FRAME_OVERHEAD) {
+            self.outlet
+                .bytes
+                .extend_from_slice(&content::encode(&AMQPFrame::Body(CHANNEL, chunk.into()))?);
+        }
+        Ok(())
+    }
+}
+
+impl Machine for Session {
+    fn outlet(&mut self) -> &mut Outlet {
+        &mut self.outlet
+    }
+
+    fn has_room(&self) -> bool {
+        self.outlet.bytes.len() < OUTPUT_LIMIT && self.unconfirmed.len() < WINDOW.into()
+    }
+
+    fn send(&mut self, message: &Message, tag: u64, now: Instant) -> Result<Posted, String> {
+        match message.kind() {
+            Kind::OneWay => self.publish(message, now)?,
+            Kind::Open => {
+                return self.bind(&message.topic, Some(tag)).map(|()| Posted::Unconfirmed);
+            }
+            Kind::Request => return Err("a request needs a topic for replies".into()),
+            Kind::Read | Kind::Take => return Err("AMQP has no read or take".into()),
+        }
+        if !self.endpoint.qos.is_reliable() {
+            return Ok(Posted::Forgotten);
+        } else if self.unconfirmed.is_empty() {
+            self.last_confirm = now;
+        }
+        self.published += 1;
+        self.unconfirmed.insert(self.published, tag);
+        Ok(Posted::Unconfirmed)
+    }
+
+    fn cancel(&mut self, message: &Message, _: u64) {
+        // A filter that cannot be written was never bound.
+        let _ = self.unbind(&message.topic);
+    }
+
+    /// A refusal from 500 up puts the message back in the queue.
+    fn answer(&mut self, Ticket(delivery_tag): Ticket, answer: Answer) -> Result<(), Unsent> {
+        self.unanswered.take(&delivery_tag).ok_or(Unsent::Gone)?;
+        self.write(AMQPClass::Basic(match answer {
+            Answer::Refuse { status, .. } => {
+                basic::AMQPMethod::Reject(basic::Reject { delivery_tag, requeue: status >= 500 })
+            }
+            _ => basic::AMQPMethod::Ack(basic::Ack { delivery_tag, multiple: false }),
+        }));
+        Ok(())
+    }
+
+    fn leave(&mut self) {
+        let close = connection::Close { reply_code: 200, ..Default::default() };
+        self.write(AMQPClass::Connection(connection::AMQPMethod::Close(close)));
+        self.phase = Phase::Leaving;
+    }
+
+    fn handle_input(&mut self, input: &mut BytesMut, now: Instant) -> Result<bool, Fault> {
+        let Some(frame) = content::decode(input)? else { return Ok(false) };
+        self.last_heard = now;
+        match (frame, &mut self.arrival) {
+            (AMQPFrame::Heartbeat, _) => {}
+            (AMQPFrame::Method(_, method), _) => self.handle_method(method, now)?,
+            (AMQPFrame::Header(_, header), _) if header.body_size > MAX_MESSAGE as u64 => {
+                return Err(Fault::broken("the broker sent a message larger than 17 MiB"));
+            }
+            (AMQPFrame::Header(_, header), Some(Arrival { header: slot @ None, .. })) => {
+                *slot = Some(header)
+            }
+            (AMQPFrame::Body(_, chunk), Some(Arrival { header: Some(_), body, .. })) => {
+                body.extend(chunk)
+            }
+            _ => return Err(out_of_turn()),
+        }
+        self.finish_arrival(now).map(|()| true)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        let beat = (!self.heartbeat.is_zero()).then(|| self.last_beat + self.heartbeat / 2);
+        let confirm = (!self.unconfirmed.is_empty()).then(|| self.last_confirm + PATIENCE);
+        beat.into_iter().chain(confirm).min()
+    }
+
+    fn handle_timeout(&mut self, now: Instant, paused: bool) -> Result<(), Fault> {
+        if paused {
+            (self.last_heard, self.last_confirm) = (now, now);
+        }
+        if !self.unconfirmed.is_empty() && now >= self.last_confirm + PATIENCE {
+            return Err(Fault::broken(match self.blocked {
+                true => "the broker blocks publishers, for lack of memory or disk".into(),
+                false => format!("the broker sent no confirm in {} s", PATIENCE.as_secs()),
+            }));
+        } else if !self.heartbeat.is_zero() && now > self.last_heard + 2 * self.heartbeat {
+            return Err(Fault::broken("the broker sent no heartbeat"));
+        }
+        self.outlet.bytes.extend(content::encode(&AMQPFrame::Heartbeat).unwrap_or_default());
+        self.last_beat = now;
+        Ok(())
+    }
+}

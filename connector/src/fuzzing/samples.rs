@@ -1,0 +1,108 @@
+//! A sound conversation for each decoder, for mutation to start from.
+
+fn input(decoder: u8, pieces: &[&[u8]]) -> Vec<u8> {
+    let pieces = pieces.iter().flat_map(|piece| [&[piece.len() as u8], *piece].concat());
+    [decoder].into_iter().chain(pieces).collect()
+}
+
+fn amqp_frame(kind: u8, channel: u8, payload: &[u8]) -> Vec<u8> {
+    [&[kind, 0, channel, 0, 0, 0, payload.len() as u8], payload, &[0xCE]].concat()
+}
+
+/// Inputs for [`super::feed`], each of which gives at least two events.
+pub fn samples() -> Vec<Vec<u8>> {
+    let greeting: [&[u8]; 3] = [
+        b"\0\x0a\0\x0a\0\x09\0\0\0\0\0\0\0\x05PLAIN\0\0\0\x05en_US",
+        b"\0\x0a\0\x1e\0\0\0\x02\0\0\0\x3c",
+        b"\0\x0a\0\x29\0",
+    ];
+    let methods: [&[u8]; 9] = [
+        b"\0\x14\0\x0b\0\0\0\0",
+        b"\0\x28\0\x0b",
+        b"\0\x55\0\x0b",
+        b"\0\x32\0\x0b\x01q\0\0\0\0\0\0\0\0",
+        b"\0\x3c\0\x0b",
+        b"\0\x3c\0\x15\x01c",
+        b"\0\x32\0\x15",
+        b"\0\x3c\0\x50\0\0\0\0\0\0\0\x01\0",
+        b"\0\x3c\0\x3c\x01c\0\0\0\0\0\0\0\x01\0\x01e\x03a.b",
+    ];
+    let header = b"\0\x3c\0\0\0\0\0\0\0\0\0\x02\x21\0\0\0\0\x08\x01kS\0\0\0\x01v\x0299";
+    let amqp: Vec<_> = (greeting.iter().map(|method| amqp_frame(1, 0, method)))
+        .chain(methods.iter().map(|method| amqp_frame(1, 1, method)))
+        .chain([amqp_frame(2, 1, header), amqp_frame(3, 1, b"hi")])
+        .collect();
+    let envelope = b"\x02\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\0\0\x09\0\x01t\0\0\0\0\0\0\0\x01\0\x01a\0\x01b\0\0hi";
+    vec![
+        input(
+            0,
+            &[
+                b"\x20\x06\0\0\x03\x21\0\x05",
+                b"\x90\x04\0\x01\0\x01",
+                b"\x34\x0d\0\x01a\0\x01\x05\x02\0\0\0\x09hi",
+                b"\x40\x02\0\x02",
+            ],
+        ),
+        input(
+            1,
+            &[
+                b"\x20\x02\0\0",
+                b"\x90\x03\0\x01\x01",
+                b"\x32\x07\0\x01a\0\x01hi",
+                b"\x40\x02\0\x02",
+            ],
+        ),
+        input(
+            2,
+            &[
+                b"\x03\x05\0",
+                b"\x07\x0a\0\x01\0\x01a",
+                b"\x08\x0c\x20\0\x01\0\x02x",
+                b"\x08\x0c\x02ab\0\0x",
+                b"",
+            ],
+        ),
+        input(
+            3,
+            &[
+                b"\0\x68\x45\xd1\x0a\x08\xff0123456789abcdef",
+                b"\x01\x68\x45\x61\x01\xffone",
+                b"\x02\x68\x5f\xd1\x0e\x0e",
+                b"\x81\x48\x45\x61\x02\xfftwo",
+                b"\x04\x68\x45\xd1\x0a\x10\xffend",
+                b"",
+            ],
+        ),
+        input(
+            4,
+            &[
+                b"\x41\x01\0\x01t\x60\x51a\xc0\xffhello",
+                b"\x41\x02\0\x02u\xb1a\xd1\x03\x08\xff0123456789abcdef",
+                b"\x41\x02\0\x03u\xb1a\xd1\x03\x10\xffend",
+                b"\x41\x01\0\x04v\xb1a\xc1\x10",
+                b"\x70\0\0\x01",
+                b"",
+            ],
+        ),
+        input(
+            5,
+            &[
+                b"lifetime: 5\r\ndata: a\r",
+                b"\ndata: b\n\nevent: base64\ndata: AAEC\n\n",
+                b"event: end\ndata:\n\n",
+            ],
+        ),
+        input(6, &[envelope, envelope]),
+        input(7, &amqp.iter().map(Vec::as_slice).collect::<Vec<_>>()),
+        input(
+            8,
+            &[
+                b"%1\r\n+a\r\n*0\r\n>3\r\n$9\r\nsubscribe\r\n+c\r\n:1\r\n$1\r\nd\r\n",
+                b"$7\r\n9 1 ahi\r\n",
+                b"_\r\n",
+                b">3\r\n+message\r\n+c\r\n+1 -1 1 ax\r\n",
+                b"-OOM x\r\n",
+            ],
+        ),
+    ]
+}

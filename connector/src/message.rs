@@ -1,0 +1,133 @@
+//! What travels, in the terms that all protocols share.
+
+use bytes::Bytes;
+use ebbtide_spec::Qos;
+use tokio::time::Instant;
+
+/// The largest payload of a scenario, with room for a topic and headers.
+pub const MAX_MESSAGE: usize = 17 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// A topic, a filter, or a decoded path without its leading slash.
+    pub topic: Bytes,
+    pub payload: Bytes,
+    /// Passed to the peer where the protocol can. A request, read or take times out then.
+    pub expires: Option<Instant>,
+    /// Boxed, so that a plain message pays nothing for them.
+    details: Option<Box<Details>>,
+}
+
+/// What a message asks of its receiver.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// Nothing. In a tuple space, this is a write.
+    #[default]
+    OneWay,
+    /// One reply.
+    Request,
+    /// A stream of replies. On a broker, a subscription to the topic.
+    Open,
+    /// A copy of a tuple that matches the topic.
+    Read,
+    /// A tuple that matches the topic, which nobody else then gets.
+    Take,
+}
+
+/// A protocol leaves out what it has no place for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Details {
+    pub kind: Kind,
+    /// In capitals. Default: GET without a payload, and POST with one.
+    pub verb: Option<String>,
+    /// Decoded names and values.
+    pub query: Vec<(String, String)>,
+    /// HTTP and AMQP headers, and MQTT 5 user properties.
+    pub headers: Vec<(String, String)>,
+    pub content_type: Option<String>,
+    pub correlation: Option<Bytes>,
+    pub reply_to: Option<String>,
+    /// A reply's success code, numbered as in HTTP.
+    pub status: Option<u16>,
+    /// Sent: the broker is to keep the message. Received: it comes from that store.
+    pub retained: bool,
+    /// In place of the endpoint's, for one MQTT message or subscription.
+    pub qos: Option<Qos>,
+    /// The topic is somebody's `reply_to`.
+    pub(crate) is_reply: bool,
+}
+
+static PLAIN: Details = Details {
+    kind: Kind::OneWay,
+    verb: None,
+    query: Vec::new(),
+    headers: Vec::new(),
+    content_type: None,
+    correlation: None,
+    reply_to: None,
+    status: None,
+    retained: false,
+    qos: None,
+    is_reply: false,
+};
+
+impl Message {
+    pub fn new(topic: impl Into<Bytes>, payload: impl Into<Bytes>) -> Self {
+        Self { topic: topic.into(), payload: payload.into(), expires: None, details: None }
+    }
+
+    pub fn expiring(self, expires: Option<Instant>) -> Self {
+        Self { expires, ..self }
+    }
+
+    pub fn of_kind(self, kind: Kind) -> Self {
+        self.with(|details| details.kind = kind)
+    }
+
+    /// Changes the details.
+    pub fn with(mut self, change: impl FnOnce(&mut Details)) -> Self {
+        change(self.details.get_or_insert_default());
+        self.details.take_if(|details| **details == PLAIN);
+        self
+    }
+
+    pub fn details(&self) -> &Details {
+        self.details.as_deref().unwrap_or(&PLAIN)
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.details().kind
+    }
+
+    /// The value of the first header with this name, in any case.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        let found = self.details().headers.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+        found.map(|(_, value)| value.as_str())
+    }
+
+    pub(crate) fn is_plain(&self) -> bool {
+        self.details.is_none()
+    }
+
+    pub(crate) fn verb(&self) -> &str {
+        self.details().verb.as_deref().unwrap_or(if self.payload.is_empty() {
+            "GET"
+        } else {
+            "POST"
+        })
+    }
+
+    /// What is left of the lifetime, rounded up so that no peer discards early.
+    pub(crate) fn millis_left(&self, now: Instant) -> Option<u64> {
+        self.expires.map(|at| (at - now).as_micros().div_ceil(1000) as u64)
+    }
+
+    /// Takes a lifetime from a peer. One of more than 49 days counts as none.
+    pub(crate) fn living(self, millis: Option<u64>, now: Instant) -> Self {
+        let millis = millis.filter(|&millis| millis <= u32::MAX.into());
+        self.expiring(millis.map(|millis| now + std::time::Duration::from_millis(millis)))
+    }
+}

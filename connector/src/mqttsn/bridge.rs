@@ -1,0 +1,420 @@
+//! The gateway's side of one client.
+//!
+//! Nothing is acknowledged to one side before the other has it. A sleeping client stays connected to
+//! the broker, and its messages wait here, still unacknowledged.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::packet::{
+    ACCEPTED, CONGESTION, Flags, INVALID_TOPIC_ID, MAX_BODY, NOT_SUPPORTED, Packet,
+};
+use super::retry::Sender;
+use crate::alarm::Alarm;
+use crate::{
+    Answer, Control, Endpoint, Event, Identity, Kind, Link, Message, Posted, Qos, Ticket, Will,
+};
+
+/// Messages that wait for the client. Beyond them, the broker is no longer read.
+const MAX_WAITING: usize = 1024;
+const MAX_TOPICS: usize = 0xFFFE;
+const MAX_TOPIC_BYTES: usize = 4096;
+/// How long a client may take to connect, and the broker to say goodbye.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The broker, for clean sessions and for lasting ones.
+pub(crate) struct Upstream {
+    clean: Arc<Endpoint>,
+    lasting: Arc<Endpoint>,
+}
+
+impl Upstream {
+    pub fn new(broker: Endpoint) -> Self {
+        let with =
+            |qos| Arc::new(Endpoint { qos, manual_ack: true, retain: false, ..broker.clone() });
+        Self { clean: with(Qos::AtMostOnce), lasting: with(Qos::AtLeastOnce) }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// Waiting for the client's CONNECT or will.
+    Greeting,
+    Dialing,
+    Active,
+    Asleep,
+    /// Asleep, but fetching its messages.
+    Awake,
+    Leaving,
+    Over,
+}
+
+/// What the client is told once the broker has confirmed.
+enum Promise {
+    Publish { topic_id: u16, id: u16, qos: Qos },
+    Subscribe { filter: Bytes, id: u16, qos: Qos },
+}
+
+pub(crate) struct Bridge {
+    upstream: Arc<Upstream>,
+    identity: Identity,
+    clean: bool,
+    link: Option<Box<dyn Link>>,
+    phase: Phase,
+    sender: Sender,
+    /// How long the client may be silent. Zero is for ever.
+    silence: Duration,
+    last_heard: Instant,
+    /// Topic id 1 is the first.
+    topics: Vec<Bytes>,
+    topic_ids: HashMap<Bytes, u16>,
+    known_to_client: HashSet<u16>,
+    waiting: VecDeque<(Message, Option<Ticket>)>,
+    last_tag: u64,
+    promises: HashMap<u64, Promise>,
+    subscriptions: HashMap<Bytes, u64>,
+    /// The latest reliable PUBLISH and its answer once there is one, to answer duplicates with.
+    latest: Option<(u16, Option<Packet>)>,
+    alarm: Alarm,
+}
+
+impl Bridge {
+    pub fn new(upstream: Arc<Upstream>, client_id: String, now: Instant) -> Self {
+        Self {
+            sender: Sender::new(&upstream.clean),
+            upstream,
+            identity: Identity::new(client_id),
+            clean: true,
+            link: None,
+            phase: Phase::Greeting,
+            silence: PATIENCE,
+            last_heard: now,
+            topics: Vec::new(),
+            topic_ids: HashMap::new(),
+            known_to_client: HashSet::new(),
+            waiting: VecDeque::new(),
+            last_tag: 0,
+            promises: HashMap::new(),
+            subscriptions: HashMap::new(),
+            latest: None,
+            alarm: Alarm::default(),
+        }
+    }
+
+    pub fn outbox(&mut self) -> &mut VecDeque<Packet> {
+        &mut self.sender.outbox
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.phase == Phase::Over
+    }
+
+    /// False while the broker has no room for what the client might send. With a full queue, the
+    /// client's acknowledgements are what makes room.
+    pub fn wants_input(&self) -> bool {
+        match self.phase {
+            Phase::Leaving => false,
+            Phase::Active if self.waiting.len() < MAX_WAITING => {
+                self.link.as_ref().is_some_and(|link| link.can_post())
+            }
+            _ => true,
+        }
+    }
+
+    /// Another client has taken this one's address.
+    pub fn displace(&mut self) {
+        if self.phase != Phase::Asleep {
+            self.phase = Phase::Over;
+        }
+    }
+
+    fn topic_id(&mut self, topic: &Bytes) -> Option<u16> {
+        if !self.topic_ids.contains_key(topic)
+            && self.topics.len() < MAX_TOPICS
+            && topic.len() <= MAX_TOPIC_BYTES
+        {
+            let topic = Bytes::copy_from_slice(topic);
+            self.topics.push(topic.clone());
+            self.topic_ids.insert(topic, self.topics.len() as u16);
+        }
+        self.topic_ids.get(topic).copied()
+    }
+
+    /// The id of a topic that the client itself named.
+    fn agree_on(&mut self, topic: &Bytes) -> Option<u16> {
+        let is_name =
+            str::from_utf8(topic).is_ok_and(|t| !t.is_empty() && !t.contains(['+', '#', '\0']));
+        is_name.then(|| self.topic_id(topic))?.inspect(|&id| _ = self.known_to_client.insert(id))
+    }
+
+    fn greet(&mut self, flags: Flags, keep_alive: u16, now: Instant) {
+        let clean = flags.has(Flags::CLEAN);
+        let is_connected = matches!(self.phase, Phase::Active | Phase::Asleep | Phase::Awake);
+        let resumes = is_connected && !clean && !self.clean;
+        if !resumes && (self.phase != Phase::Dialing || clean != self.clean) {
+            *self =
+                Self::new(self.upstream.clone(), std::mem::take(&mut self.identity.client_id), now);
+        }
+        (self.clean, self.silence, self.latest) =
+            (clean, Duration::from_secs(keep_alive.into()), None);
+        self.sender.settle();
+        self.known_to_client.clear();
+        self.promises.retain(|_, promise| matches!(promise, Promise::Subscribe { .. }));
+        match self.phase {
+            Phase::Dialing => {}
+            Phase::Greeting if flags.has(Flags::WILL) => self.sender.tell(Packet::WillTopicRequest),
+            Phase::Greeting => self.dial(),
+            _ => self.admit(),
+        }
+    }
+
+    fn dial(&mut self) {
+        let endpoint = if self.clean { &self.upstream.clean } else { &self.upstream.lasting };
+        self.link.insert(crate::link(endpoint.clone(), self.identity.clone())).open();
+        self.phase = Phase::Dialing;
+    }
+
+    fn admit(&mut self) {
+        self.phase = Phase::Active;
+        self.sender.tell(Packet::ConnAck { code: ACCEPTED });
+    }
+
+    pub fn handle_packet(&mut self, packet: Packet, now: Instant) {
+        use Packet::*;
+        self.last_heard = now;
+        let awaited = match self.sender.awaited() {
+            Some(Register { id, .. } | Publish { id, .. }) => Some(*id),
+            _ => None,
+        };
+        match (self.phase, packet) {
+            (_, Connect { flags, keep_alive, .. }) => self.greet(flags, keep_alive, now),
+            (Phase::Greeting, WillTopic { topic, .. }) if topic.is_empty() => self.dial(),
+            (Phase::Greeting, WillTopic { flags, topic }) => {
+                let (topic, retain) =
+                    (String::from_utf8_lossy(&topic).into(), flags.has(Flags::RETAIN));
+                self.identity.will =
+                    Some(Box::new(Will { topic, payload: Bytes::new(), qos: flags.qos(), retain }));
+                self.sender.tell(WillMessageRequest);
+            }
+            (Phase::Greeting, WillMessage { payload }) => {
+                self.identity
+                    .will
+                    .as_mut()
+                    .into_iter()
+                    .for_each(|will| will.payload = payload.clone());
+                self.dial();
+            }
+            (Phase::Greeting | Phase::Dialing | Phase::Leaving | Phase::Over, _) => {}
+            (_, Disconnect { sleep: Some(seconds @ 1..) }) => {
+                (self.phase, self.silence) = (Phase::Asleep, Duration::from_secs(seconds.into()));
+                self.sender.settle();
+                self.sender.tell(Disconnect { sleep: None });
+            }
+            (_, Disconnect { .. }) => {
+                (self.phase, self.silence) = (Phase::Leaving, PATIENCE);
+                self.sender.settle();
+                self.link.iter_mut().for_each(|link| link.close());
+            }
+            (Phase::Asleep, PingReq { .. }) => self.phase = Phase::Awake,
+            (Phase::Active, PingReq { .. }) => self.sender.tell(PingResp),
+            // On congestion, the packet is sent again at its time.
+            (_, RegAck { code: CONGESTION, .. } | PubAck { code: CONGESTION, .. }) => {}
+            (_, RegAck { topic_id, id, code }) if Some(id) == awaited => {
+                self.sender.settle();
+                match code {
+                    ACCEPTED => _ = self.known_to_client.insert(topic_id),
+                    _ => self.pass(),
+                }
+            }
+            (_, PubAck { topic_id, id, code }) => {
+                let forgotten = code == INVALID_TOPIC_ID && self.known_to_client.remove(&topic_id);
+                if Some(id) == awaited {
+                    self.sender.settle();
+                    if !forgotten {
+                        self.pass();
+                    }
+                }
+            }
+            (Phase::Active, Register { id, topic, .. }) => {
+                let (topic_id, code) =
+                    self.agree_on(&topic).map_or((0, NOT_SUPPORTED), |id| (id, ACCEPTED));
+                self.sender.tell(RegAck { topic_id, id, code });
+            }
+            (Phase::Active, Publish { flags, topic_id, id, payload }) => {
+                self.publish(flags, topic_id, id, payload)
+            }
+            (Phase::Active, PubRel { id }) => self.sender.tell(PubComp { id }),
+            (Phase::Active, Subscribe { flags, id, filter }) => self.subscribe(flags, id, filter),
+            (Phase::Active, Unsubscribe { id, filter, .. }) => {
+                if let (Some(tag), Some(link)) =
+                    (self.subscriptions.remove(&filter), &mut self.link)
+                {
+                    link.control(tag, Control::Close);
+                }
+                self.sender.tell(UnsubAck { id });
+            }
+            _ => {}
+        }
+        self.forward(now);
+    }
+
+    /// Posts to the broker, or breaks the promise at once.
+    fn post(&mut self, message: Message, promise: Promise) {
+        self.last_tag += 1;
+        let link = self.link.as_mut().filter(|link| link.can_post());
+        match link.map(|link| link.post(message, self.last_tag)) {
+            Some(Ok(Posted::Unconfirmed)) => _ = self.promises.insert(self.last_tag, promise),
+            Some(Ok(Posted::Forgotten)) => self.keep(promise, self.last_tag, ACCEPTED),
+            Some(Err(_)) => self.keep(promise, self.last_tag, NOT_SUPPORTED),
+            None => self.keep(promise, self.last_tag, CONGESTION),
+        }
+    }
+
+    fn keep(&mut self, promise: Promise, tag: u64, code: u8) {
+        match promise {
+            Promise::Publish { qos: Qos::AtMostOnce, .. } => {}
+            Promise::Publish { topic_id, id, qos } => {
+                let answer = match (qos, code) {
+                    (Qos::ExactlyOnce, ACCEPTED) => Packet::PubRec { id },
+                    _ => Packet::PubAck { topic_id, id, code },
+                };
+                self.latest = (code == ACCEPTED).then(|| (id, Some(answer.clone())));
+                self.sender.tell(answer);
+            }
+            Promise::Subscribe { filter, id, qos } => {
+                let topic_id = self.agree_on(&filter).filter(|_| filter.len() != 2).unwrap_or(0);
+                if code == ACCEPTED {
+                    self.subscriptions.insert(filter, tag);
+                }
+                self.sender.tell(Packet::SubAck { flags: Flags::of(qos), topic_id, id, code });
+            }
+        }
+    }
+
+    fn publish(&mut self, flags: Flags, topic_id: u16, id: u16, payload: Bytes) {
+        let topic = match flags.has(Flags::SHORT_NAME) {
+            true => Some(topic_id.to_be_bytes().to_vec().into()),
+            false => self.topics.get(usize::from(topic_id).wrapping_sub(1)).cloned(),
+        };
+        let Some(topic) = topic.filter(|_| !flags.has(Flags::PREDEFINED)) else {
+            return self.sender.tell(Packet::PubAck { topic_id, id, code: INVALID_TOPIC_ID });
+        };
+        let qos = flags.qos();
+        match &self.latest {
+            _ if qos == Qos::AtMostOnce => {}
+            Some((known, answer)) if *known == id && flags.has(Flags::DUPLICATE) => {
+                return self.sender.outbox.extend(answer.clone());
+            }
+            _ => self.latest = Some((id, None)),
+        }
+        let message = Message::new(topic, payload).with(|details| {
+            (details.qos, details.retained) = (Some(qos), flags.has(Flags::RETAIN));
+        });
+        self.post(message, Promise::Publish { topic_id, id, qos });
+    }
+
+    fn subscribe(&mut self, flags: Flags, id: u16, filter: Bytes) {
+        let qos = flags.qos().min(Qos::AtLeastOnce);
+        let promise = Promise::Subscribe { filter: filter.clone(), id, qos };
+        let is_same = |promise: &Promise| matches!(promise, Promise::Subscribe { id: known, .. } if *known == id);
+        if flags.has(Flags::PREDEFINED) {
+            self.keep(promise, 0, INVALID_TOPIC_ID);
+        } else if let Some(&tag) = self.subscriptions.get(&filter) {
+            self.keep(promise, tag, ACCEPTED);
+        } else if !self.promises.values().any(is_same) {
+            let open = Message::new(filter, Bytes::new()).of_kind(Kind::Open);
+            self.post(open.with(|details| details.qos = Some(qos)), promise);
+        }
+    }
+
+    /// Is done with the first waiting message.
+    fn pass(&mut self) {
+        if let (Some((_, Some(ticket))), Some(link)) = (self.waiting.pop_front(), &mut self.link) {
+            let _ = link.answer(ticket, Answer::Accept);
+        }
+    }
+
+    /// Sends the client what waits for it, as far as it may now.
+    fn forward(&mut self, now: Instant) {
+        while matches!(self.phase, Phase::Active | Phase::Awake) && self.sender.awaited().is_none()
+        {
+            let Some((message, ticket)) = self.waiting.front().cloned() else {
+                if self.phase == Phase::Awake {
+                    self.phase = Phase::Asleep;
+                    self.sender.tell(Packet::PingResp);
+                }
+                return;
+            };
+            let fits =
+                message.payload.len() <= MAX_BODY && message.expires.is_none_or(|at| now <= at);
+            let Some(topic_id) = self.topic_id(&message.topic).filter(|_| fits) else {
+                self.pass();
+                continue;
+            };
+            let (id, retained) = (self.sender.next_id(), message.details().retained);
+            let qos = if ticket.is_some() { Qos::AtLeastOnce } else { Qos::AtMostOnce };
+            let (flags, payload) = (Flags::of(qos).with(Flags::RETAIN, retained), message.payload);
+            let short = <[u8; 2]>::try_from(&message.topic[..]).ok().map(u16::from_be_bytes);
+            let (flags, topic_id) =
+                (flags.with(Flags::SHORT_NAME, short.is_some()), short.unwrap_or(topic_id));
+            if short.is_none() && !self.known_to_client.contains(&topic_id) {
+                self.sender.ask(Packet::Register { topic_id, id, topic: message.topic }, now);
+            } else if ticket.is_some() {
+                self.sender.ask(Packet::Publish { flags, topic_id, id, payload }, now);
+            } else {
+                self.sender.tell(Packet::Publish { flags, topic_id, id: 0, payload });
+                self.pass();
+            }
+        }
+    }
+
+    fn handle_event(&mut self, event: Event) {
+        match event {
+            Event::Connected => self.admit(),
+            Event::Closed | Event::Failed(_) => {
+                match self.phase {
+                    Phase::Dialing => self.sender.tell(Packet::ConnAck { code: CONGESTION }),
+                    Phase::Asleep => {}
+                    _ => self.sender.tell(Packet::Disconnect { sleep: None }),
+                }
+                self.phase = Phase::Over;
+            }
+            Event::Received(message) => self.waiting.push_back((message, None)),
+            Event::Asked { ticket, message } => self.waiting.push_back((message, Some(ticket))),
+            Event::Confirmed { tag } | Event::Refused { tag, .. } => {
+                let code =
+                    if matches!(event, Event::Confirmed { .. }) { ACCEPTED } else { NOT_SUPPORTED };
+                self.promises
+                    .remove(&tag)
+                    .into_iter()
+                    .for_each(|promise| self.keep(promise, tag, code));
+            }
+            _ => {}
+        }
+    }
+
+    /// Ready whenever anything happened. A client that is lost is cut off, which sends its will.
+    pub fn poll(&mut self, context: &mut Context) -> Poll<()> {
+        if let Some(link) = &mut self.link {
+            link.pause(self.waiting.len() >= MAX_WAITING);
+            if let Poll::Ready(event) = link.poll_get(context) {
+                self.handle_event(event);
+                self.forward(Instant::now());
+                return Poll::Ready(());
+            }
+        }
+        let silence = if self.phase == Phase::Greeting { PATIENCE } else { self.silence };
+        let lost = (!silence.is_zero()).then(|| self.last_heard + silence * 3 / 2);
+        ready!(self.alarm.poll(context, self.sender.deadline().into_iter().chain(lost).min()));
+        let now = Instant::now();
+        if lost.is_some_and(|at| now >= at) || !self.sender.retry(now) {
+            self.handle_event(Event::Closed);
+        }
+        Poll::Ready(())
+    }
+}
