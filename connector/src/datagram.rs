@@ -44,14 +44,14 @@ impl Port {
         Ok((port, address))
     }
 
-    pub fn toward(peer: SocketAddr) -> Result<Self, Fault> {
+    pub fn toward(peer: SocketAddr, source: Option<IpAddr>) -> Result<Self, Fault> {
         let local: IpAddr = match (peer.is_ipv4(), peer.ip().is_loopback()) {
             (true, true) => Ipv4Addr::LOCALHOST.into(),
             (true, false) => Ipv4Addr::UNSPECIFIED.into(),
             (false, true) => Ipv6Addr::LOCALHOST.into(),
             (false, false) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        Self::bind((local, 0).into()).map_err(|error| Fault::connecting(&error))
+        Self::bind((source.unwrap_or(local), 0).into()).map_err(|error| Fault::connecting(&error))
     }
 
     /// A datagram that cannot be sent is lost like any other.

@@ -1,6 +1,6 @@
 //! Where a link connects, and as whom.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,6 +18,8 @@ pub struct Endpoint {
     pub url: Url,
     /// Tried in order.
     pub addresses: Vec<SocketAddr>,
+    /// The local address to connect from. Each has its own range of ports.
+    pub source: Option<IpAddr>,
     pub login: Option<Login>,
     pub qos: Qos,
     /// How long the peer should keep a reliable session whose device is away.
@@ -58,6 +60,7 @@ impl Endpoint {
             protocol,
             url,
             addresses,
+            source: None,
             login: None,
             qos,
             session_lifetime: Duration::from_secs(3600),

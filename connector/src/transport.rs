@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 
 use crate::{Endpoint, Fault, Identity, Tls, websocket};
 
@@ -41,7 +41,7 @@ pub(crate) async fn connect(
     tls: Option<&Tls>,
 ) -> Result<Box<dyn ByteStream>, Fault> {
     let failed = |error| Fault::connecting(&error);
-    let stream = TcpStream::connect(endpoint.addresses.as_slice()).await.map_err(failed)?;
+    let stream = reach(endpoint).await.map_err(failed)?;
     // A port of this machine that nobody listens on can be dialed from itself.
     if stream.local_addr().map_err(failed)? == stream.peer_addr().map_err(failed)? {
         return Err(failed(io::ErrorKind::ConnectionRefused.into()));
@@ -53,6 +53,22 @@ pub(crate) async fn connect(
     let tls = tls.or(endpoint.tls.as_ref()).cloned().map_or_else(|| Tls::new(None), Ok)?;
     // Boxed, so that plain connections do not pay for the handshake's state.
     Box::pin(tls.connect(stream, &endpoint.url)).await
+}
+
+async fn reach(endpoint: &Endpoint) -> io::Result<TcpStream> {
+    let Some(source) = endpoint.source else {
+        return TcpStream::connect(endpoint.addresses.as_slice()).await;
+    };
+    let mut reached = Err(io::Error::other("it has no address of the source's family"));
+    for &address in endpoint.addresses.iter().filter(|to| to.is_ipv4() == source.is_ipv4()) {
+        let socket = if source.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.bind((source, 0).into())?;
+        reached = socket.connect(address).await;
+        if reached.is_ok() {
+            break;
+        }
+    }
+    reached
 }
 
 impl Transport {

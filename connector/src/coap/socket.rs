@@ -1,7 +1,7 @@
 //! Puts the client and the server on UDP sockets.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -25,13 +25,14 @@ impl Dialer for Site {
     fn dial(&mut self) -> Box<dyn Line> {
         let client = Client::new(self.0.clone(), fastrand::u64(..), Instant::now());
         let (server, ports, alarm) = (peer_of(&self.0), BTreeMap::new(), Alarm::default());
-        Box::new(Lanes { client, server, ports, alarm, leaving: false })
+        Box::new(Lanes { client, server, source: self.0.source, ports, alarm, leaving: false })
     }
 }
 
 struct Lanes {
     client: Client,
     server: Result<SocketAddr, Fault>,
+    source: Option<IpAddr>,
     ports: BTreeMap<Lane, Port>,
     alarm: Alarm,
     leaving: bool,
@@ -44,7 +45,7 @@ impl Lanes {
         if !self.ports.contains_key(lanes.end()) {
             let is_first = self.ports.is_empty();
             self.ports.retain(|lane, _| lanes.contains(lane));
-            self.ports.insert(*lanes.end(), Port::toward(server)?);
+            self.ports.insert(*lanes.end(), Port::toward(server, self.source)?);
             // There is no handshake: to have a socket is to be connected.
             self.client.events.extend(is_first.then_some(Event::Connected));
             return Poll::Ready(Ok(()));

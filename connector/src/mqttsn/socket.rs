@@ -28,7 +28,8 @@ struct Site {
 impl Site {
     fn line(&self, names: Arc<Mutex<Names>>, wiping: bool) -> Box<dyn Line> {
         let (endpoint, identity) = (self.endpoint.clone(), self.identity.clone());
-        let wire = peer_of(&endpoint).and_then(|gateway| Ok((Port::toward(gateway)?, gateway)));
+        let wire = peer_of(&endpoint)
+            .and_then(|gateway| Ok((Port::toward(gateway, endpoint.source)?, gateway)));
         let client = Client::new(endpoint, identity, names, wiping, Instant::now());
         Box::new(Socket { client, wire, alarm: Alarm::default() })
     }

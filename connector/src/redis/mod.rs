@@ -19,13 +19,14 @@ use crate::{Endpoint, Identity, Link};
 
 pub(crate) fn link(endpoint: Arc<Endpoint>, identity: Identity) -> Box<dyn Link> {
     let qos = endpoint.qos;
-    Redial::link(Site { endpoint, identity, ledger: Arc::default() }, qos)
+    Redial::link(Site { endpoint, identity, ledger: Arc::default(), dialed: false }, qos)
 }
 
 struct Site {
     endpoint: Arc<Endpoint>,
     identity: Identity,
     ledger: Arc<Mutex<Ledger>>,
+    dialed: bool,
 }
 
 impl Site {
@@ -38,11 +39,12 @@ impl Site {
 
 impl Dialer for Site {
     fn dial(&mut self) -> Box<dyn Line> {
+        self.dialed = true;
         self.line(false)
     }
 
-    /// A writer empties the whole space.
+    /// Empties the whole space.
     fn wipe(&mut self) -> Option<Box<dyn Line>> {
-        self.ledger.lock().is_ok_and(|ledger| ledger.has_written()).then(|| self.line(true))
+        self.dialed.then(|| self.line(true))
     }
 }

@@ -15,9 +15,9 @@ const SCRIPT: &str = include_str!("space.lua");
 /// How long Redis may owe a reply while sending nothing.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Numbers a device's writes across its connections.
+/// Names a device and numbers its writes, across its connections.
 pub(crate) struct Ledger {
-    writer: String,
+    device: String,
     written: u64,
     unconfirmed: HashMap<u64, u64>,
 }
@@ -25,16 +25,10 @@ pub(crate) struct Ledger {
 impl Default for Ledger {
     fn default() -> Self {
         Self {
-            writer: format!("{:016x}", fastrand::u64(..)),
+            device: format!("{:016x}", fastrand::u64(..)),
             written: 0,
             unconfirmed: HashMap::new(),
         }
-    }
-}
-
-impl Ledger {
-    pub fn has_written(&self) -> bool {
-        self.written > 0
     }
 }
 
@@ -150,7 +144,7 @@ impl Session {
         let once = self.endpoint.qos.is_reliable().then(|| {
             let sequence = *ledger.unconfirmed.entry(tag).or_insert(written);
             let keep = self.endpoint.session_lifetime.as_millis().clamp(1, u32::MAX.into());
-            [ledger.writer.clone(), sequence.to_string(), keep.to_string()]
+            [ledger.device.clone(), sequence.to_string(), keep.to_string()]
         });
         drop(ledger);
         let mut arguments = vec![&message.topic[..], lifetime.as_bytes(), &message.payload];
@@ -198,8 +192,8 @@ impl Session {
                 self.script = digest;
                 match self.wiping {
                     true => {
-                        let writer = self.ledger().writer.clone();
-                        self.operate("wipe", &[writer.as_bytes()], Owed::Goodbye);
+                        let device = self.ledger().device.clone();
+                        self.operate("wipe", &[device.as_bytes()], Owed::Goodbye);
                     }
                     false => self.outlet.events.push_back(Event::Connected),
                 }
@@ -224,9 +218,10 @@ impl Session {
     fn withdraw(&mut self, tag: u64, owed: Owed) {
         let Some(Seeker { verb, template, .. }) = self.seekers.get(&tag) else { return };
         let (verb, template, channel) = (verb.as_bytes(), template.clone(), self.channel.clone());
+        let (device, tag) = (self.ledger().device.clone(), tag.to_string());
         self.operate(
             "cancel",
-            &[&template, verb, tag.to_string().as_bytes(), channel.as_bytes()],
+            &[&template, verb, device.as_bytes(), tag.as_bytes(), channel.as_bytes()],
             owed,
         );
     }
@@ -263,7 +258,10 @@ impl Machine for Session {
         };
         let (template, channel) = (message.topic.clone(), self.channel.clone());
         let number = tag.to_string();
-        let arguments = [&template[..], millis.as_bytes(), number.as_bytes(), channel.as_bytes()];
+        let device = self.ledger().device.clone();
+        let [millis, device, number, channel] =
+            [&millis, &device, &number, &channel].map(|text| text.as_bytes());
+        let arguments = [&template[..], millis, device, number, channel];
         self.operate(verb, &arguments, Owed::Seek(tag));
         self.seekers.insert(tag, Seeker { verb, template, cancelled: false });
         Ok(Posted::Unconfirmed)

@@ -1,16 +1,25 @@
 -- The tuple space. Call it with no keys and one of:
 --
---   write SPACE TOPIC MILLISECONDS PAYLOAD [WRITER SEQUENCE KEEP_MILLISECONDS]
---   read|take SPACE TEMPLATE MILLISECONDS [TAG CHANNEL]
---   cancel SPACE TEMPLATE read|take TAG CHANNEL
---   wipe SPACE [WRITER]
+--   write SPACE TOPIC MILLISECONDS PAYLOAD [DEVICE SEQUENCE KEEP_MILLISECONDS]
+--   read|take SPACE TEMPLATE MILLISECONDS DEVICE [TAG CHANNEL]
+--   cancel SPACE TEMPLATE read|take DEVICE TAG CHANNEL
+--   wipe SPACE [DEVICE]
 --
 -- A lifetime or timeout of -1 is unlimited. A tuple is returned as "LIFETIME LENGTH TOPICPAYLOAD",
 -- and pushed to a waiter's channel with "TAG " before that.
+--
+-- Tuples are numbered in the order of their writing. Each payload has a key of its own, which Redis
+-- expires. Its entry "NUMBER TOPIC" is in the index of its topic, and in that of all tuples.
 local operation, space, name = ARGV[1], ARGV[2] .. ':', ARGV[3]
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-local topics, templates = space .. 'topics', space .. 'templates'
+local all, deadlines, templates = space .. 'all', space .. 'deadlines', space .. 'templates'
+-- The last number that each reader, and the takers of each template, have looked at.
+local cursors = space .. 'cursors'
+
+local function whole(number)
+  return string.format('%d', number)
+end
 
 local function matches(template, topic)
   local next_level = string.gmatch(topic .. '/', '([^/]*)/')
@@ -22,63 +31,75 @@ local function matches(template, topic)
   return next_level() == nil
 end
 
--- Runs a command that adds to a key, and lets the key live for as long as the addition.
-local function add(milliseconds, command, key, ...)
-  local left = redis.call('PTTL', key)
-  redis.call(command, key, ...)
-  if milliseconds < 0 then
-    redis.call('PERSIST', key)
-  elseif left ~= -1 and left <= milliseconds then
-    redis.call('PEXPIRE', key, string.format('%d', milliseconds + 1000))
-  end
-end
-
 local function describe(lifetime, topic, payload)
   return string.format('%d %d ', lifetime, #topic) .. topic .. payload
 end
 
--- Drops a topic's expired tuples from its head, and files the topic under its oldest live one.
-local function settle(topic)
-  local key = space .. 'tuples:' .. topic
-  while true do
-    local entry = redis.call('LINDEX', key, 0)
-    if not entry then
-      redis.call('ZREM', topics, topic)
-      return nil
-    end
-    local order, deadline, start = string.match(entry, '^(%d+) (%-?%d+) ()')
-    deadline = tonumber(deadline)
-    if deadline < 0 or deadline >= now then
-      redis.call('ZADD', topics, order, topic)
-      return order, deadline < 0 and -1 or deadline - now, string.sub(entry, start)
-    end
-    redis.call('LPOP', key)
+local function split(entry)
+  return string.match(entry, '^(%d+) (.*)$')
+end
+
+local function remove(entry)
+  local number, topic = split(entry)
+  redis.call('DEL', space .. 'tuple:' .. number)
+  for _, index in ipairs({all, deadlines, space .. 'topic:' .. topic}) do
+    redis.call('ZREM', index, entry)
   end
 end
 
--- The topic of the oldest live tuple that matches.
-local function oldest(template)
-  if not string.find(template, '[+#]') then return template end
-  local rank = 0
-  while true do
-    local found = redis.call('ZRANGE', topics, rank, rank, 'WITHSCORES')
-    if not found[1] then return nil end
-    if not matches(template, found[1]) then
-      rank = rank + 1
-    elseif tonumber(settle(found[1]) or -1) == tonumber(found[2]) then
-      return found[1]
+local function store(number, topic, lifetime, payload)
+  local key, entry = space .. 'tuple:' .. number, number .. ' ' .. topic
+  redis.call('SET', key, payload)
+  redis.call('ZADD', all, number, entry)
+  redis.call('ZADD', space .. 'topic:' .. topic, number, entry)
+  if lifetime > 0 then
+    redis.call('PEXPIRE', key, whole(lifetime))
+    redis.call('ZADD', deadlines, whole(now + lifetime), entry)
+  end
+  -- Each write clears away more entries than it adds.
+  local expired = redis.call('ZRANGEBYSCORE', deadlines, 0, '(' .. whole(now), 'LIMIT', 0, 4)
+  for _, old in ipairs(expired) do remove(old) end
+end
+
+-- The oldest live match past the cursor. No tuple is looked at twice for one cursor.
+local function find(template, cursor, takes)
+  local index = string.find(template, '[+#]') and all or space .. 'topic:' .. template
+  local number, found = redis.call('HGET', cursors, cursor) or '0', nil
+  while not found do
+    local entry = redis.call('ZRANGEBYSCORE', index, '(' .. number, '+inf', 'LIMIT', 0, 1)[1]
+    if not entry then break end
+    local topic
+    number, topic = split(entry)
+    local key = space .. 'tuple:' .. number
+    local payload = matches(template, topic) and redis.call('GET', key)
+    if payload then
+      found = describe(redis.call('PTTL', key), topic, payload)
+      if takes then remove(entry) end
     end
+  end
+  if number ~= '0' then redis.call('HSET', cursors, cursor, number) end
+  return found
+end
+
+local function wait(key, milliseconds, waiter)
+  local left = redis.call('PTTL', key)
+  redis.call('ZADD', key, whole(redis.call('INCR', space .. 'number')), waiter)
+  if milliseconds < 0 then
+    redis.call('PERSIST', key)
+  elseif left ~= -1 and left <= milliseconds + 1000 then
+    redis.call('PEXPIRE', key, whole(milliseconds + 2000))
   end
 end
 
 -- Whether the waiter was still connected.
-local function push(waiter, tuple)
-  local tag, channel = string.match(waiter, '^(%d+) (.*)$')
+local function push(key, waiter, tuple)
+  local tag, channel = string.match(waiter, '^%S+ (%d+) (.*)$')
+  redis.call('ZREM', key, waiter)
   return redis.call('PUBLISH', channel, tag .. ' ' .. tuple) > 0
 end
 
 -- Gives a copy to every waiting reader, and the tuple to the taker that has waited longest.
-local function offer(topic, tuple)
+local function offer(number, topic, tuple)
   local wanted = {topic}
   for _, template in ipairs(redis.call('SMEMBERS', templates)) do
     if matches(template, topic) then
@@ -90,9 +111,14 @@ local function offer(topic, tuple)
     end
   end
   for _, template in ipairs(wanted) do
-    local key = space .. 'read:' .. template
-    for _, waiter in ipairs(redis.call('ZRANGE', key, 0, -1)) do push(waiter, tuple) end
-    redis.call('DEL', key)
+    local key, served = space .. 'read:' .. template, {}
+    for _, waiter in ipairs(redis.call('ZRANGE', key, 0, -1)) do
+      local device = string.match(waiter, '^%S+')
+      if not served[device] and push(key, waiter, tuple) then
+        served[device] = true
+        redis.call('HSET', cursors, device .. ' ' .. template, number)
+      end
+    end
   end
   while true do
     local best, best_key
@@ -104,51 +130,36 @@ local function offer(topic, tuple)
       end
     end
     if not best then return false end
-    redis.call('ZREM', best_key, best[1])
-    if push(best[1], tuple) then return true end
+    if push(best_key, best[1], tuple) then return true end
   end
 end
 
 if operation == 'write' then
-  local lifetime, payload, writer = tonumber(ARGV[4]), ARGV[5], ARGV[6]
-  if writer then
+  local lifetime, payload, device = tonumber(ARGV[4]), ARGV[5], ARGV[6]
+  if device then
     -- A write that is sent again after a reconnect must not make a second tuple.
-    local key = space .. 'writer:' .. writer
+    local key = space .. 'written:' .. device
     if tonumber(redis.call('GET', key) or 0) >= tonumber(ARGV[7]) then return 1 end
     redis.call('SET', key, ARGV[7], 'PX', ARGV[8])
   end
-  if not offer(name, describe(lifetime, name, payload)) and lifetime ~= 0 then
-    local order = redis.call('INCR', space .. 'order')
-    local head = string.format('%d %d ', order, lifetime < 0 and -1 or now + lifetime)
-    add(lifetime, 'RPUSH', space .. 'tuples:' .. name, head .. payload)
-    settle(name)
+  local number = whole(redis.call('INCR', space .. 'number'))
+  if not offer(number, name, describe(lifetime, name, payload)) and lifetime ~= 0 then
+    store(number, name, lifetime, payload)
   end
   return 1
 elseif operation == 'read' or operation == 'take' then
-  local topic = oldest(name)
-  if topic then
-    local order, lifetime, payload = settle(topic)
-    if order then
-      if operation == 'take' then
-        redis.call('LPOP', space .. 'tuples:' .. topic)
-        settle(topic)
-      end
-      return describe(lifetime, topic, payload)
-    end
-  end
-  if ARGV[5] then
-    local order = redis.call('INCR', space .. 'order')
-    add(tonumber(ARGV[4]), 'ZADD', space .. operation .. ':' .. name, order, ARGV[5] .. ' ' .. ARGV[6])
+  local takes = operation == 'take'
+  local found = find(name, (takes and '' or ARGV[5]) .. ' ' .. name, takes)
+  if not found and ARGV[6] then
+    wait(space .. operation .. ':' .. name, tonumber(ARGV[4]), table.concat(ARGV, ' ', 5, 7))
     if string.find(name, '[+#]') then redis.call('SADD', templates, name) end
   end
-  return false
+  return found or false
 elseif operation == 'cancel' then
-  return redis.call('ZREM', space .. ARGV[4] .. ':' .. name, ARGV[5] .. ' ' .. ARGV[6])
+  return redis.call('ZREM', space .. ARGV[4] .. ':' .. name, table.concat(ARGV, ' ', 5, 7))
 elseif operation == 'wipe' then
-  for _, topic in ipairs(redis.call('ZRANGE', topics, 0, -1)) do
-    redis.call('DEL', space .. 'tuples:' .. topic)
-  end
-  if name then redis.call('DEL', space .. 'writer:' .. name) end
-  return redis.call('DEL', topics, templates, space .. 'order')
+  for _, entry in ipairs(redis.call('ZRANGE', all, 0, -1)) do remove(entry) end
+  if name then redis.call('DEL', space .. 'written:' .. name) end
+  return redis.call('DEL', templates, cursors, space .. 'number')
 end
 return redis.error_reply('ERR unknown operation')

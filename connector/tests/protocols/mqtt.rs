@@ -180,3 +180,13 @@ async fn what_is_in_flight_outlasts_the_brokers_restart() {
     await_event!(publisher, Event::SessionNotKept);
     await_event!(publisher, Event::Confirmed { tag: 1 });
 }
+
+#[tokio::test]
+async fn a_connection_comes_from_the_source_address() {
+    let mut broker = mosquitto("");
+    let mut endpoint = at(&broker).await;
+    endpoint.source = Some([127, 0, 0, 9].into());
+    connected(&endpoint, device("far")).await;
+    broker.wait_until(|broker| broker.log().contains("as far"));
+    assert!(broker.log().contains("from 127.0.0.9:"), "{}", broker.log());
+}

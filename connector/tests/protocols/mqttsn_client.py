@@ -1,6 +1,7 @@
 """The mqtt-sn-12 client: publishes at each QoS, and prints a message of its subscription."""
 
 import sys
+import time
 
 from mqttsn12.client.MqttSnClient import MqttSnClient, MqttSnListener, MqttSnMessage
 
@@ -22,7 +23,8 @@ client.send_connect()
 for qos in range(3):
     client.send_publish(f"up/{qos}", b"x" * 300, qos)
 client.send_subscribe("down/state", 1, printer)
-for _ in range(30):
-    if not printer.heard:
-        client.polling()
+deadline = time.monotonic() + 30
+while not printer.heard and time.monotonic() < deadline:
+    client.polling()
+    time.sleep(0.01)
 client.send_disconnect()

@@ -31,7 +31,7 @@ async fn seek(member: &mut Connection, kind: Kind, template: &'static str) -> Op
 }
 
 #[tokio::test]
-async fn a_read_leaves_the_oldest_live_match_and_a_take_removes_it() {
+async fn a_read_gives_each_live_match_once_and_a_take_removes_it() {
     let server = redis(&[]);
     let mut device = member(&server).await;
     send(&mut device, Message::new("road/1/speed", "expired").expiring(soon(1))).await;
@@ -42,7 +42,9 @@ async fn a_read_leaves_the_oldest_live_match_and_a_take_removes_it() {
         send(&mut device, tuple.clone()).await;
     }
     tokio::time::sleep(Duration::from_millis(10)).await;
-    assert_eq!(seek(&mut device, Kind::Read, "road/+/speed").await.as_ref(), Some(&tuples[0]));
+    for expected in [Some(&tuples[0]), Some(&tuples[2]), None] {
+        assert_eq!(seek(&mut device, Kind::Read, "road/+/speed").await.as_ref(), expected);
+    }
     assert_eq!(seek(&mut device, Kind::Take, "road/#").await.as_ref(), Some(&tuples[0]));
     assert_eq!(seek(&mut device, Kind::Take, "road/1/speed").await.as_ref(), Some(&tuples[2]));
     assert_eq!(seek(&mut device, Kind::Read, "road/#").await, None);
@@ -73,6 +75,15 @@ async fn a_write_reaches_every_waiting_reader_and_the_first_taker_that_is_still_
         await_event!(waiters[index], Event::Replied { message, .. } if message.payload == "x" && message.expires.is_some());
     }
     idle(&mut waiters[2]).await;
+
+    let reader = &mut waiters[3];
+    (1..=2).for_each(|tag| _ = reader.post(wanted(Kind::Read, "c"), tag).unwrap());
+    send(reader, Message::new("other", "")).await;
+    for (tag, payload) in [(1, "first"), (2, "second")] {
+        send(&mut member(&server).await, Message::new("c", payload)).await;
+        await_event!(*reader, Event::Replied { tag: read, message } if read == tag && message.payload == payload);
+    }
+    assert_eq!(seek(reader, Kind::Read, "c").await, None);
 }
 
 #[tokio::test]
@@ -132,6 +143,6 @@ async fn the_password_and_the_database_are_used() {
     endpoint.login = Some(Login { username: String::new(), password: "s3cret".into() });
     send(&mut connected(&endpoint, device("d")).await, Message::new("t", "x")).await;
     let line =
-        format!("redis-cli -h 127.0.0.1 -p {} -a s3cret -n 3 llen ebbtide:tuples:t", server.port());
+        format!("redis-cli -h 127.0.0.1 -p {} -a s3cret -n 3 zcard ebbtide:topic:t", server.port());
     assert_eq!(run(command(&line)).await, "1\n");
 }
