@@ -1,8 +1,27 @@
 //! PerfMP: queueing networks for devices that keep losing their connection.
 //!
 //! Every station is first come, first served, so a message's departure follows from its arrival and
-//! the station's state. The simulator needs no event calendar, only a merge of the senders.
+//! the station's state. The simulator needs no event calendar inside a device, only a merge of the
+//! senders.
+//!
+//! - [`longrun`] predicts a scenario's steady state, and [`paired`] the very window that a run played.
+//! - [`pubsub`], [`direct`] and [`stream`] are the devices of each pattern, which agents play too.
+//! - [`chain`] joins any [`station`]s, and [`closed`] has the formulas.
 
+mod analysis;
+pub mod chain;
+pub mod closed;
+pub mod direct;
+mod ends;
+mod gauge;
+mod layout;
+pub mod longrun;
+mod network;
 pub mod paired;
+pub mod parallel;
 pub mod pubsub;
+mod ratio;
 pub mod station;
+pub mod stream;
+
+pub use analysis::{Condition, Possibility, conditions, stations, warnings};

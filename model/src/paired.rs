@@ -26,8 +26,15 @@ pub fn predict(
     scenario: &Scenario,
     cut: f64,
     delays: &[f64],
-    counted: impl FnMut(&Delivery, Fate),
+    mut counted: impl FnMut(&Delivery, Fate),
 ) -> Paired {
+    // Not generic, so that the simulator is compiled in this crate and with its optimizations.
+    play(scenario, cut, delays, &mut counted)
+}
+
+type Counted<'a> = &'a mut dyn FnMut(&Delivery, Fate);
+
+fn play(scenario: &Scenario, cut: f64, delays: &[f64], counted: Counted) -> Paired {
     let window = scenario.window().start..scenario.window().end.min(cut).max(scenario.warmup);
     let flow = (Counts::default(), Histogram::default(), Series::for_scenario(scenario));
     let mut tally = Tally {
@@ -46,16 +53,16 @@ pub fn predict(
     Paired { scheduled: tally.scheduled, sent: tally.sent, flows, window }
 }
 
-struct Tally<F> {
+struct Tally<'a> {
     window: Range<f64>,
     cut: f64,
     scheduled: Vec<u64>,
     sent: Vec<u64>,
     flows: Vec<(Counts, Histogram, Series)>,
-    counted: F,
+    counted: Counted<'a>,
 }
 
-impl<F: FnMut(&Delivery, Fate)> Observer for Tally<F> {
+impl Observer for Tally<'_> {
     fn emitted(&mut self, sender: DeviceId, emission: &Emission) {
         if self.window.contains(&emission.birth.time) {
             self.scheduled[sender.group] += 1;

@@ -1,9 +1,10 @@
-//! One first-come, first-served station with exponential service.
+//! One first-come, first-served station.
 
 use std::collections::VecDeque;
 
 use ebbtide_spec::outcome::Fate;
-use ebbtide_spec::plan::{Gate, Stream};
+use ebbtide_spec::periods::Distribution;
+use ebbtide_spec::plan::{Gate, Key, Stream};
 use ebbtide_spec::{Expiry, Lifetime};
 
 /// What a station needs to know of a message.
@@ -39,17 +40,35 @@ pub struct Loss {
     pub time: f64,
 }
 
+/// One message's time in a station.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Visit {
+    pub arrival: f64,
+    pub began: f64,
+    pub end: Result<f64, Loss>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Mode {
+pub(crate) enum Mode {
     Hold,
     Drop,
 }
 
 #[derive(Clone, Debug)]
+struct Background {
+    interval: f64,
+    next: f64,
+    draws: Stream,
+}
+
+/// Service times are exponential, and rates are in messages a second.
+#[derive(Clone, Debug)]
 pub struct Station {
     mode: Mode,
     gate: Gate,
     mean_service: f64,
+    distribution: Option<Box<Distribution>>,
+    background: Option<Box<Background>>,
     expiry: Option<Expiry>,
     capacity: Option<u32>,
     /// When each message inside will leave. Kept only under a capacity, which bounds it.
@@ -69,6 +88,8 @@ impl Station {
             mode: Mode::Hold,
             gate,
             mean_service: rate.map_or(0.0, f64::recip),
+            distribution: None,
+            background: None,
             expiry: None,
             capacity: None,
             leaving: VecDeque::new(),
@@ -96,57 +117,103 @@ impl Station {
         Self { expiry: Some(expiry), ..self }
     }
 
+    /// Serves for a time from this distribution, instead of an exponential one.
+    pub fn serving_for(self, time: Distribution) -> Self {
+        Self { mean_service: time.mean(), distribution: Some(Box::new(time)), ..self }
+    }
+
+    /// Adds Poisson traffic from time 0 that takes the station's time and buffer, and never expires.
+    pub fn with_background(self, rate: f64, key: Key) -> Self {
+        let (interval, mut draws) = (rate.recip(), key.stream());
+        let next = interval * draws.exponential();
+        let background = (rate > 0.0).then(|| Box::new(Background { interval, next, draws }));
+        Self { background, ..self }
+    }
+
     /// When the message leaves. Arrivals must come in order of time.
     #[inline]
     pub fn serve(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Result<f64, Loss> {
+        self.visit(arrival, job, draws).end
+    }
+
+    #[inline(always)]
+    pub(crate) fn visit(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Visit {
+        if self.background.is_some() {
+            self.serve_background(arrival);
+        }
+        self.admit(arrival, job, draws)
+    }
+
+    #[inline(never)]
+    fn serve_background(&mut self, until: f64) {
+        let Some(mut traffic) = self.background.take() else { return };
+        while traffic.next <= until {
+            self.admit(traffic.next, Job::new(0.0, Lifetime::Unlimited), &mut traffic.draws);
+            traffic.next += traffic.interval * traffic.draws.exponential();
+        }
+        self.background = Some(traffic);
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Visit {
         if let Some(capacity) = self.capacity {
             while self.leaving.pop_front_if(|leaves| *leaves <= arrival).is_some() {}
             if self.leaving.len() >= capacity as usize {
-                return Err(Loss { fate: Fate::Overflowed, time: arrival });
+                let end = Err(Loss { fate: Fate::Overflowed, time: arrival });
+                return Visit { arrival, began: arrival, end };
             }
         }
-        let work =
-            if self.mean_service > 0.0 { self.mean_service * draws.exponential() } else { 0.0 };
-        let (time, fate) = self.process(arrival, job, work);
+        let work = match &self.distribution {
+            None if self.mean_service > 0.0 => self.mean_service * draws.exponential(),
+            None => 0.0,
+            Some(distribution) => distribution.sample(draws),
+        };
+        let (began, time, fate) = self.process(arrival, job, work);
         self.free_at = time;
         if self.capacity.is_some() && time > arrival {
             self.leaving.push_back(time);
         }
-        match fate {
+        let end = match fate {
             Fate::Delivered if self.expiry.is_some() && time > job.deadline => {
                 Err(Loss { fate: Fate::Expired, time })
             }
             Fate::Delivered if time == f64::INFINITY => Err(Loss { fate: Fate::Unfinished, time }),
             Fate::Delivered => Ok(time),
             fate => Err(Loss { fate, time }),
-        }
+        };
+        Visit { arrival, began, end }
     }
 
-    /// When the station is done with a message that it admitted, and how that ended.
-    #[inline]
-    fn process(&mut self, arrival: f64, job: Job, mut work: f64) -> (f64, Fate) {
-        let mut time = arrival.max(self.free_at);
+    /// When the station turns to a message that it admitted, when it is done, and how that ended.
+    #[inline(always)]
+    fn process(&mut self, arrival: f64, job: Job, mut work: f64) -> (f64, f64, Fate) {
+        let mut began = if arrival > self.free_at { arrival } else { self.free_at };
         if self.mode == Mode::Hold {
-            if job.impatient && !(self.gate.seek(time) && self.gate.since() <= arrival) {
-                return (time, Fate::Expired);
+            if job.impatient && !(self.gate.seek(began) && self.gate.since() <= arrival) {
+                return (began, began, Fate::Expired);
             }
-            time = self.gate.next_on(time);
+            began = self.gate.next_on(began);
         }
-        if self.expiry == Some(Expiry::Head) && time > job.deadline {
-            return (time, Fate::Expired);
+        if self.expiry == Some(Expiry::Head) && began > job.deadline {
+            return (began, began, Fate::Expired);
         }
         if self.mode == Mode::Drop {
-            let kept = self.gate.stays_on(time, time + work);
-            return (time + work, if kept { Fate::Delivered } else { Fate::DroppedOffline });
+            let kept = self.gate.stays_on(began, began + work);
+            return (
+                began,
+                began + work,
+                if kept { Fate::Delivered } else { Fate::DroppedOffline },
+            );
         }
+        let mut time = began;
         while time + work > self.gate.until() {
             let interrupted = self.gate.until();
             if job.impatient {
-                return (interrupted, Fate::Expired);
+                return (began, interrupted, Fate::Expired);
             }
             work -= interrupted - time;
             time = self.gate.next_on(interrupted);
         }
-        (time + work, Fate::Delivered)
+        (began, time + work, Fate::Delivered)
     }
 }

@@ -17,7 +17,7 @@ pub fn judge(scenario: &Scenario, result: &mut RunResult) {
     for (index, (&pair, flow)) in scenario.flows.iter().zip(&result.flows).enumerate() {
         let outcome = if live { &flow.measured } else { &flow.predicted }.as_ref();
         let written = || scenario.checks.iter().filter(|check| check.applies_to(pair));
-        checks.extend(written().map(|check| apply(check, Some(index), outcome)));
+        checks.extend(written().map(|check| apply(check, Some((index, flow)), outcome)));
         if live {
             checks.extend(tolerances(scenario, index, flow));
         }
@@ -44,8 +44,19 @@ pub fn judge(scenario: &Scenario, result: &mut RunResult) {
     result.checks = checks;
 }
 
-fn apply(check: &Check, flow: Option<usize>, outcome: Option<&Outcome>) -> CheckResult {
-    let value = outcome.and_then(|outcome| outcome.metric(check.metric));
+fn apply(
+    check: &Check,
+    flow: Option<(usize, &FlowResult)>,
+    outcome: Option<&Outcome>,
+) -> CheckResult {
+    // A long run's counts grow with its length, while a check's bounds are for one window.
+    let estimate =
+        flow.and_then(|(_, flow)| flow.estimate.as_ref()).filter(|_| check.metric.is_count());
+    let value = outcome.and_then(|outcome| {
+        let scale = estimate.map(|e| e.expected_per_window / outcome.counts.expected as f64);
+        Some(outcome.metric(check.metric)? * scale.unwrap_or(1.0))
+    });
+    let flow = flow.map(|(index, _)| index);
     held(CheckKind::Check, check.metric, flow, (check.min, check.max), value)
 }
 

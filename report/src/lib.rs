@@ -3,6 +3,7 @@
 pub mod findings;
 mod html;
 mod judge;
+mod prediction;
 mod store;
 mod tables;
 mod terminal;

@@ -4,7 +4,9 @@ use ebbtide_spec::Metric;
 use ebbtide_spec::outcome::{CheckKind, CheckResult, FlowResult, RunResult};
 use ebbtide_spec::units::{format_number, format_seconds};
 
-const NO_VALUE: &str = "-";
+use crate::prediction::{ESTIMATE_HEADER, estimate_cells};
+
+pub(crate) const NO_VALUE: &str = "-";
 
 /// The first column names each row.
 pub(crate) struct Table {
@@ -13,12 +15,17 @@ pub(crate) struct Table {
 }
 
 pub(crate) fn flow_table(flow: &FlowResult) -> Table {
+    if flow.estimate.as_ref().is_some_and(|estimate| estimate.unstable) {
+        let rows = ["success rate", "response time"].map(|row| vec![row.into(), "unstable".into()]);
+        return Table { header: vec![flow.label(), "predicted".into()], rows: rows.into() };
+    }
     let sides = [("measured", &flow.measured), ("predicted", &flow.predicted)];
     let sides: Vec<_> =
         sides.iter().filter_map(|(name, side)| Some((*name, side.as_ref()?))).collect();
     let mut header = vec![flow.label()];
     header.extend(sides.iter().map(|(name, _)| name.to_string()));
     header.extend((sides.len() == 2).then(|| "gap".into()));
+    header.extend(flow.estimate.iter().flat_map(|_| ESTIMATE_HEADER.map(String::from)));
 
     let row = |name: &str, metric: Metric, values: Vec<Option<f64>>| {
         let mut row = vec![name.to_owned()];
@@ -26,6 +33,7 @@ pub(crate) fn flow_table(flow: &FlowResult) -> Table {
         if let [measured, predicted] = values[..] {
             row.push(measured.zip(predicted).map_or(NO_VALUE.into(), |(m, p)| gap(metric, m, p)));
         }
+        row.extend(flow.estimate.iter().flat_map(|estimate| estimate_cells(estimate, metric)));
         row
     };
     let metric_row = |(name, metric)| {

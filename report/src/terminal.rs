@@ -3,12 +3,15 @@
 use comfy_table::{CellAlignment, presets};
 use ebbtide_spec::outcome::RunResult;
 
+use crate::prediction::{remarks, station_table};
 use crate::tables::{Table, describe_check, flow_table, group_table};
 
 /// A table for each flow, then the checks, the findings and the verdict.
 pub fn summary(result: &RunResult) -> String {
     let mut blocks = vec![draw(group_table(result))];
     blocks.extend(result.flows.iter().map(flow_table).map(draw));
+    blocks.extend(station_table(result).map(draw));
+    blocks.push(remarks(result).join("\n"));
     let checks = result.checks.iter().map(|check| {
         let mark = if check.passed { "ok    " } else { "FAILED" };
         format!("{mark} {}", describe_check(result, check))

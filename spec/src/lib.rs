@@ -8,8 +8,10 @@
 
 pub mod file;
 pub mod outcome;
+mod pattern;
 pub mod periods;
 pub mod plan;
+pub mod profile;
 pub mod read;
 mod resolve;
 mod scenario;
@@ -17,5 +19,6 @@ pub mod topic;
 pub mod units;
 pub mod wire;
 
+pub use pattern::{Bridge, Leg, Mediator};
 pub use read::{Problem, Problems};
 pub use scenario::*;

@@ -16,6 +16,10 @@ pub struct OnOff {
     pub periods: Periods,
     /// Whether every device of the group follows the same timeline.
     pub shared: bool,
+    pub random_phase: bool,
+    /// When each step of a script ends.
+    ends: Vec<f64>,
+    share_online: f64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +28,11 @@ pub enum Periods {
     Random {
         online: Distribution,
         offline: Distribution,
+    },
+    /// Online for `length` from each moment of a Poisson process whose mean gap is `every`.
+    Listening {
+        length: f64,
+        every: f64,
     },
     /// Starts when the window opens. Never empty.
     Script {
@@ -68,28 +77,102 @@ pub enum Distribution {
 
 impl OnOff {
     pub fn new(periods: Periods, shared: bool) -> Self {
-        Self { periods, shared }
+        let ends = match &periods {
+            Periods::Script { steps, .. } => (steps.iter())
+                .scan(0.0, |end, step| {
+                    *end += step.seconds;
+                    Some(*end)
+                })
+                .collect(),
+            _ => Vec::new(),
+        };
+        let [on, off] = [true, false].map(|online| match &periods {
+            Periods::Script { steps, .. } => time_spent(steps, online),
+            drawn => drawn.mean(online),
+        });
+        Self { periods, shared, random_phase: false, ends, share_online: on / (on + off) }
+    }
+
+    /// Starts each device at its own random place in a script that repeats.
+    pub fn with_random_phase(self, random_phase: bool) -> Self {
+        Self { random_phase, ..self }
     }
 
     /// The mean length of the online or the offline periods; zero if there are none.
     pub fn mean(&self, online: bool) -> f64 {
-        match &self.periods {
-            Periods::Random { online: on, offline: off } => if online { on } else { off }.mean(),
-            Periods::Script { steps, .. } => {
-                let periods = steps.chunk_by(|a, b| a.online == b.online);
-                let count = periods.filter(|period| period[0].online == online).count();
-                time_spent(steps, online) / count.max(1) as f64
-            }
-        }
+        self.periods.mean(online)
     }
 
     /// The share of time spent online; for a script, over one pass.
     pub fn share_online(&self) -> f64 {
-        let [on, off] = [true, false].map(|online| match &self.periods {
-            Periods::Random { .. } => self.mean(online),
-            Periods::Script { steps, .. } => time_spent(steps, online),
-        });
-        on / (on + off)
+        self.share_online
+    }
+
+    /// The length of one pass of a script.
+    pub fn pass(&self) -> Option<f64> {
+        self.ends.last().copied()
+    }
+
+    /// Whether this is a script that plays once, so that the process has no steady state.
+    pub fn plays_once(&self) -> bool {
+        matches!(self.periods, Periods::Script { repeat: false, .. })
+    }
+
+    /// The longest possible offline period, which may be infinite.
+    pub fn longest_offline(&self) -> f64 {
+        match &self.periods {
+            Periods::Random { offline, .. } => offline.range().1,
+            Periods::Listening { .. } => f64::INFINITY,
+            Periods::Script { repeat: true, .. } if self.share_online == 0.0 => f64::INFINITY,
+            script => script.lengths(false).into_iter().fold(0.0, f64::max),
+        }
+    }
+
+    /// The mean wait from a random offline moment until the device is online. It may be infinite.
+    pub fn mean_remaining_offline(&self) -> f64 {
+        match &self.periods {
+            Periods::Random { offline, .. } => offline.mean_square() / (2.0 * offline.mean()),
+            Periods::Listening { every, .. } => *every,
+            script => {
+                let lengths = script.lengths(false);
+                let squares: f64 = lengths.iter().map(|length| length * length).sum();
+                squares / (2.0 * lengths.iter().sum::<f64>()).max(f64::MIN_POSITIVE)
+            }
+        }
+    }
+
+    /// The step that is playing `time` into a pass, and how far into the pass it began.
+    pub(crate) fn step_at(&self, time: f64) -> (usize, f64) {
+        let index = self.ends.partition_point(|&end| end <= time).min(self.ends.len() - 1);
+        (index, index.checked_sub(1).map_or(0.0, |before| self.ends[before]))
+    }
+}
+
+impl Periods {
+    fn mean(&self, online: bool) -> f64 {
+        match self {
+            Self::Random { online: on, offline: off } => if online { on } else { off }.mean(),
+            Self::Listening { length, every } if online => every * (length / every).exp_m1(),
+            Self::Listening { every, .. } => *every,
+            Self::Script { .. } => {
+                let lengths = self.lengths(online);
+                lengths.iter().sum::<f64>() / lengths.len().max(1) as f64
+            }
+        }
+    }
+
+    /// A script's periods of one state. Steps of the same state join, across the loop's seam too.
+    fn lengths(&self, online: bool) -> Vec<f64> {
+        let Self::Script { steps, repeat } = self else { return Vec::new() };
+        let periods = steps.chunk_by(|a, b| a.online == b.online);
+        let mut lengths: Vec<_> = (periods.filter(|period| period[0].online == online))
+            .map(|period| time_spent(period, online))
+            .collect();
+        let seam = [steps.first(), steps.last()].into_iter().flatten().all(|s| s.online == online);
+        if *repeat && seam && lengths.len() > 1 {
+            lengths[0] += lengths.pop().unwrap_or(0.0);
+        }
+        lengths
     }
 }
 
@@ -129,7 +212,13 @@ impl Distribution {
 
     /// Parses a mean such as `40s`, or a form such as `uniform(5s, 25s)`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let distribution = match text.trim().split_once('(') {
+        let distribution = Self::parse_time(text)?;
+        long_enough(distribution.mean()).map(|_| distribution)
+    }
+
+    /// Like [`Self::parse`], for a time that may be as short as it likes.
+    pub fn parse_time(text: &str) -> Result<Self, String> {
+        Ok(match text.trim().split_once('(') {
             None => Self::Exponential { mean: parse_duration(text)? },
             Some((name, rest)) => {
                 let unclosed = "the ( is never closed; inside { }, quote a value that has a comma";
@@ -137,8 +226,7 @@ impl Distribution {
                     rest.strip_suffix(')').ok_or(unclosed)?.split(',').collect();
                 Self::named(&name.trim().to_lowercase().replace('-', ""), &arguments)?
             }
-        };
-        long_enough(distribution.mean()).map(|_| distribution)
+        })
     }
 
     fn named(name: &str, arguments: &[&str]) -> Result<Self, String> {
@@ -187,7 +275,47 @@ impl Distribution {
         }
     }
 
-    pub(crate) fn sample(&self, stream: &mut Stream) -> f64 {
+    /// The mean of the square, which may be infinite.
+    pub fn mean_square(&self) -> f64 {
+        match *self {
+            Self::Exponential { mean } => 2.0 * mean * mean,
+            Self::Fixed(length) => length * length,
+            Self::Uniform { min, max } => (min * min + min * max + max * max) / 3.0,
+            Self::LogNormal { mu, sigma } => (2.0 * (mu + sigma * sigma)).exp(),
+            Self::Weibull { scale, shape } => scale * scale * libm::tgamma(1.0 + 2.0 / shape),
+            Self::Pareto { min, shape } if shape > 2.0 => min * min * shape / (shape - 2.0),
+            Self::Pareto { .. } => f64::INFINITY,
+        }
+    }
+
+    /// The shortest and the longest possible time.
+    pub fn range(&self) -> (f64, f64) {
+        match *self {
+            Self::Fixed(length) => (length, length),
+            Self::Uniform { min, max } => (min, max),
+            Self::Pareto { min, .. } => (min, f64::INFINITY),
+            _ => (0.0, f64::INFINITY),
+        }
+    }
+
+    /// The chance of a time no longer than `seconds`.
+    pub fn cdf(&self, seconds: f64) -> f64 {
+        match *self {
+            _ if seconds >= self.range().1 => 1.0,
+            _ if seconds <= self.range().0 => 0.0,
+            Self::Exponential { mean } => -(-seconds / mean).exp_m1(),
+            Self::Fixed(_) => 1.0,
+            Self::Uniform { min, max } => (seconds - min) / (max - min),
+            Self::LogNormal { mu, sigma } => {
+                libm::erfc((mu - seconds.ln()) / (sigma * std::f64::consts::SQRT_2)) / 2.0
+            }
+            Self::Weibull { scale, shape } => -(-(seconds / scale).powf(shape)).exp_m1(),
+            Self::Pareto { min, shape } => 1.0 - (min / seconds).powf(shape),
+        }
+    }
+
+    #[inline]
+    pub fn sample(&self, stream: &mut Stream) -> f64 {
         match *self {
             Self::Exponential { mean } => mean * stream.exponential(),
             Self::Fixed(length) => length,

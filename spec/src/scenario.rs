@@ -7,11 +7,15 @@ use std::time::Duration;
 
 use url::Url;
 
-pub use crate::file::{Arrivals, DeviceService, Expiry, Metric, Protocol, Role, Tolerance};
+pub use crate::file::{
+    Arrivals, DeviceService, Expiry, Interaction, Metric, Protocol, Role, Tolerance,
+};
 use crate::file::{CredentialsFile, ScenarioFile};
-use crate::periods::OnOff;
+use crate::periods::{Distribution, OnOff};
+use crate::profile::Profile;
 use crate::topic::Topic;
 use crate::wire::Wire;
+use crate::{Bridge, Leg, Mediator};
 
 /// The bytes of a payload that identify its message.
 pub const HEADER_BYTES: usize = 32;
@@ -29,7 +33,14 @@ pub struct Scenario {
     pub margin: Duration,
     pub brokers: Vec<Broker>,
     pub groups: Vec<Group>,
+    pub mediators: Vec<Mediator>,
+    pub bridges: Vec<Bridge>,
+    /// For each broker, the messages a second of background traffic on its input.
+    pub background: Vec<f64>,
+    pub legs: Vec<Leg>,
     pub flows: Vec<Flow>,
+    /// For each flow, its legs.
+    pub(crate) routes: Vec<Vec<usize>>,
     pub checks: Vec<Check>,
     pub tolerance: Tolerance,
     /// What was written, with the derived times added. It resolves to this same scenario.
@@ -45,22 +56,6 @@ impl Scenario {
     /// When the run ends at the latest.
     pub fn horizon(&self) -> f64 {
         self.window().end + self.drain
-    }
-
-    /// The devices of the flow's receiving group that get the messages of one sender.
-    pub fn audience(&self, flow: Flow, sender: u32) -> Range<u32> {
-        let (from, to) = (&self.groups[flow.from], &self.groups[flow.to]);
-        to.topic.audience(&from.topic.for_device(sender), to.count)
-    }
-
-    /// The index of the flow between two groups.
-    pub fn flow_between(&self, from: usize, to: usize) -> Option<usize> {
-        self.flows.iter().position(|flow| (flow.from, flow.to) == (from, to))
-    }
-
-    /// A flow is reliable only if both of its ends are.
-    pub fn is_reliable(&self, flow: Flow) -> bool {
-        self.groups[flow.from].qos.is_reliable() && self.groups[flow.to].qos.is_reliable()
     }
 }
 
@@ -113,21 +108,35 @@ impl fmt::Debug for Login {
 pub struct Group {
     pub name: String,
     pub role: Role,
+    /// A server has that of its clients. A publisher or producer is always one-way.
+    pub interaction: Interaction,
     pub count: u32,
     /// An index into [`Scenario::brokers`].
     pub broker: usize,
     pub protocol: Protocol,
+    /// Without the `$share/NAME/` of a shared subscription.
     pub topic: Topic,
+    /// The name of a shared subscription.
+    pub share: Option<String>,
     pub qos: Qos,
-    /// Zero for a role that sends nothing.
+    /// The mean rate of births. Zero for a role that has none.
     pub rate: f64,
     pub arrivals: Arrivals,
+    pub profile: Option<Arc<Profile>>,
     pub payload: usize,
+    /// Of whatever the group sends: messages, replies or a stream's open requests. For a sync
+    /// client, a reader or a taker it is the `timeout`.
     pub lifetime: Lifetime,
+    pub serve: Option<Distribution>,
     pub buffer: Option<u32>,
     pub connectivity: Option<Arc<OnOff>>,
     pub network: Option<Arc<OnOff>>,
+    pub session: Option<Arc<OnOff>>,
     pub service: DeviceService,
+    /// Messages a second of background traffic on each device's transmitting station.
+    pub background: f64,
+    /// An index into [`Scenario::mediators`], if the group is one side of a mediator.
+    pub mediator: Option<usize>,
     pub agents: Option<u32>,
     pub wire: Wire,
 }
@@ -173,7 +182,7 @@ impl Lifetime {
     }
 }
 
-/// Two groups whose topics match, as indices into [`Scenario::groups`].
+/// Where messages are born and where they end, as indices into [`Scenario::groups`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     pub from: usize,

@@ -20,7 +20,7 @@ impl Topic {
     /// A topic to send to.
     pub fn name(text: &str) -> Result<Self, String> {
         if text.contains(['+', '#']) {
-            return Err("only a subscriber's topic can hold the wildcards + and #".into());
+            return Err("only a receiver's topic can hold the wildcards + and #".into());
         } else if text.starts_with('$') {
             return Err("topics that start with $ belong to the broker".into());
         }
@@ -39,7 +39,7 @@ impl Topic {
         }
         let filter = Self::template(text)?;
         if filter.0.iter().any(|part| matches!(part, Part::Remainder(_))) {
-            return Err("a filter takes {i} only; put {i%N} in the publisher's topic".into());
+            return Err("a filter takes {i} only; put {i%N} in the sender's topic".into());
         }
         Ok(filter)
     }
@@ -64,6 +64,16 @@ impl Topic {
         }
         parts.push(Part::Text(rest.into()));
         Ok(Self(parts))
+    }
+
+    /// Whether every device has the same topic.
+    pub fn is_fixed(&self) -> bool {
+        self.0.len() <= 1
+    }
+
+    /// How many of the first of `count` devices it takes to see every topic.
+    pub fn distinct(&self, count: u32) -> u32 {
+        if self.is_fixed() { count.min(1) } else { count }
     }
 
     pub fn for_device(&self, index: u32) -> String {

@@ -1,23 +1,25 @@
 //! The commands that open no socket.
 
-use ebbtide_spec::outcome::Verdict;
+mod check;
+mod predict;
 
-use crate::exit::{Ending, say};
-use crate::input::ScenarioArgs;
+use crate::exit::Ending;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Validate a scenario.
-    Check(ScenarioArgs),
+    /// Predict a scenario's long run from the model alone.
+    #[command(after_help = predict::EXAMPLES)]
+    Predict(predict::PredictArgs),
+    /// Validate a scenario, and warn of saturation and of settings that cannot succeed.
+    #[command(after_help = check::EXAMPLES)]
+    Check(check::CheckArgs),
 }
 
 impl Command {
     pub fn execute(self) -> Ending {
         match self {
-            Self::Check(arguments) => {
-                say(format_args!("{} is valid", arguments.load()?.name));
-                Ok(Verdict::Pass)
-            }
+            Self::Predict(arguments) => arguments.execute(),
+            Self::Check(arguments) => arguments.execute(),
         }
     }
 }

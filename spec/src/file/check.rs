@@ -52,6 +52,11 @@ impl Metric {
     pub fn is_response_time(self) -> bool {
         Self::RESPONSE_TIMES.contains(&self)
     }
+
+    /// Whether the metric is a number of deliveries, and so grows with the window.
+    pub fn is_count(self) -> bool {
+        !self.is_response_time() && !matches!(self, Self::SuccessRate | Self::Throughput)
+    }
 }
 
 impl fmt::Display for Metric {

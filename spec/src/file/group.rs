@@ -1,5 +1,7 @@
 //! A group of devices as it is written.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -12,12 +14,14 @@ pub struct GroupFile {
     pub name: Option<String>,
     #[schemars(required)]
     pub role: Option<Role>,
+    /// Default: sync with a `timeout`, stream with a `session`, else one-way.
+    pub interaction: Option<Interaction>,
     /// The number of devices. Default: 1.
     #[schemars(range(min = 1, max = 10_000_000))]
     pub count: Option<u32>,
     /// Optional while there is at most one broker.
     pub broker: Option<String>,
-    /// A topic, or a subscriber's filter. `{i}` is the device's index in its group.
+    /// A topic, or a receiver's filter. `{i}` is the device's index in its group.
     pub topic: Option<String>,
     /// reliable (default), unreliable, 0, 1 or 2.
     pub qos: Option<Quantity>,
@@ -26,10 +30,16 @@ pub struct GroupFile {
     pub rate: Option<f64>,
     /// Default: poisson.
     pub arrivals: Option<Arrivals>,
+    /// Makes the rate change with time.
+    pub profile: Option<ProfileFile>,
     /// Bytes in each message, the 32-byte header included. Default: 284.
     pub payload: Option<Quantity>,
     /// How long a message is worth delivering. Default: unlimited.
     pub lifetime: Option<Quantity>,
+    /// The longest that a sync client, a reader or a taker waits for its reply.
+    pub timeout: Option<Quantity>,
+    /// A server's time for each request, written like `connectivity.online`. Default: none.
+    pub serve: Option<Quantity>,
     /// Messages that each of the device's stations holds. Default: unlimited.
     #[schemars(range(min = 1))]
     pub buffer: Option<u32>,
@@ -37,6 +47,8 @@ pub struct GroupFile {
     pub connectivity: Option<OnOffFile>,
     /// Outages that nobody announces. Default: none.
     pub network: Option<OnOffFile>,
+    /// When the receiver of a stream wants it: it opens the stream as each online period begins.
+    pub session: Option<OnOffFile>,
     /// Default: no added delay.
     pub service: Option<DeviceService>,
     /// Gives the group this many agents of its own.
@@ -51,6 +63,36 @@ pub struct GroupFile {
 pub enum Role {
     Publisher,
     Subscriber,
+    Client,
+    Server,
+    Producer,
+    Consumer,
+    Writer,
+    Reader,
+    Taker,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Interaction {
+    #[default]
+    OneWay,
+    Sync,
+    Async,
+    Stream,
+}
+
+/// Arrival counts for equal intervals, which loop from the start of the window.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ProfileFile {
+    #[schemars(required)]
+    pub interval: Option<Quantity>,
+    /// Messages from each device in each interval. A `rate` scales them to that mean.
+    #[schemars(length(min = 1, max = 100_000), inner(range(min = 0)))]
+    pub counts: Option<Vec<f64>>,
+    /// A file with one count on each row, relative to the scenario. Not read on Kubernetes.
+    pub file: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -69,6 +111,11 @@ pub struct OnOffFile {
     pub online: Option<Quantity>,
     /// Written like `online`.
     pub offline: Option<Quantity>,
+    /// Instead of `offline`: online periods of a fixed length start this often on average, at
+    /// random, and may overlap.
+    pub every: Option<Quantity>,
+    /// Files that become the script. Not read on Kubernetes.
+    pub trace: Option<TraceFile>,
     /// Periods such as "online 20s", played in order from the start of the window.
     #[schemars(length(min = 1, max = 100_000))]
     pub script: Option<Vec<String>>,
@@ -76,6 +123,39 @@ pub struct OnOffFile {
     pub repeat: Option<bool>,
     /// Whether the whole group follows one timeline. Default: false.
     pub shared: Option<bool>,
+    /// Where in its script a device is when the window opens. Default: start; for a trace, random.
+    pub phase: Option<Phase>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Phase {
+    Start,
+    Random,
+}
+
+/// Recorded periods: two files of durations, or one log. Paths are relative to the scenario.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TraceFile {
+    /// A file with one online duration on each row.
+    pub online: Option<String>,
+    /// A file with one offline duration on each row.
+    pub offline: Option<String>,
+    /// A file with a state and the time at which it began on each row.
+    pub log: Option<String>,
+    /// What the log's other states mean.
+    pub states: Option<BTreeMap<String, LogState>>,
+    /// A longer period in the log is a break in the recording, and is left out.
+    pub max_gap: Option<Quantity>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum LogState {
+    Online,
+    Offline,
+    Skip,
 }
 
 /// Exponential service rates, in messages a second.

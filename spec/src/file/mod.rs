@@ -6,6 +6,8 @@ mod broker;
 mod check;
 mod cluster;
 mod group;
+mod mediator;
+mod route;
 mod wire;
 
 use std::borrow::Cow;
@@ -15,6 +17,8 @@ pub use broker::*;
 pub use check::*;
 pub use cluster::*;
 pub use group::*;
+pub use mediator::*;
+pub use route::*;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -71,6 +75,12 @@ pub struct Spec {
     pub brokers: Option<Vec<BrokerFile>>,
     #[schemars(required, length(min = 1, max = 256))]
     pub groups: Option<Vec<GroupFile>>,
+    #[schemars(length(max = 128))]
+    pub mediators: Option<Vec<MediatorFile>>,
+    #[schemars(length(max = 256))]
+    pub bridges: Option<Vec<BridgeFile>>,
+    #[schemars(length(max = 512))]
+    pub background: Option<Vec<BackgroundFile>>,
     #[schemars(length(max = 1024))]
     pub checks: Option<Vec<CheckFile>>,
     pub tolerance: Option<Tolerance>,

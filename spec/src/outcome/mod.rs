@@ -3,12 +3,14 @@
 //! Stored results must open in every later release, so a new field needs `#[serde(default)]`.
 
 mod histogram;
+mod model;
 mod run;
 mod tally;
 
 use std::fmt;
 
 pub use histogram::{Histogram, Percentiles};
+pub use model::{ClosedForm, Estimate, Interval, ModelDetails, StationResult};
 pub use run::*;
 use serde::{Deserialize, Serialize};
 pub use tally::{Counts, Fate, Outcome, Series};
@@ -33,6 +35,9 @@ pub struct RunResult {
     /// Absent from a prediction.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<RunDetails>,
+    /// Present only in a long-run prediction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub model: Option<ModelDetails>,
     pub ebbtide_version: String,
     /// The scenario with its derived times and without secrets. It can be run again.
     pub resolved_scenario: serde_json::Value,
@@ -62,6 +67,7 @@ impl RunResult {
             checks: Vec::new(),
             findings: Vec::new(),
             run: None,
+            model: None,
             ebbtide_version: env!("CARGO_PKG_VERSION").into(),
             resolved_scenario: scenario.file.to_public_json(),
         }
@@ -125,6 +131,9 @@ pub struct FlowResult {
     pub predicted: Option<Outcome>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Evidence>,
+    /// Present only in a long-run prediction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub estimate: Option<Estimate>,
 }
 
 impl FlowResult {

@@ -46,6 +46,17 @@ impl Counts {
             Fate::Unfinished => &mut self.unfinished,
         } += 1;
     }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.expected += other.expected;
+        self.delivered += other.delivered;
+        self.expired += other.expired;
+        self.overflowed += other.overflowed;
+        self.dropped_offline += other.dropped_offline;
+        self.lost += other.lost;
+        self.unfinished += other.unfinished;
+        self.duplicates += other.duplicates;
+    }
 }
 
 /// One side of a flow, measured or predicted. Times are scenario seconds.

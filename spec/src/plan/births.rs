@@ -1,6 +1,9 @@
 //! When a device's messages are born.
 
+use std::sync::Arc;
+
 use super::{Key, Stream};
+use crate::profile::Profile;
 use crate::{Arrivals, Group};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,17 +23,40 @@ pub struct Births {
     time: f64,
     sequence: u64,
     horizon: f64,
+    uneven: Option<Box<Uneven>>,
+}
+
+/// Moves births from an even clock to scenario time.
+#[derive(Clone, Debug)]
+struct Uneven {
+    profile: Arc<Profile>,
+    /// When a loop starts.
+    start: f64,
+    /// The even clock at time 0.
+    origin: f64,
+    latest: f64,
+}
+
+impl Uneven {
+    fn place(&mut self, even: f64) -> f64 {
+        // Rounding must not put a birth before the one that it follows.
+        self.latest = self.latest.max(self.start + self.profile.to_time(self.origin + even));
+        self.latest
+    }
 }
 
 impl Births {
-    pub(super) fn new(group: &Group, device: Key, horizon: f64) -> Self {
+    pub(super) fn new(group: &Group, device: Key, start: f64, horizon: f64) -> Self {
         let interval = 1.0 / group.rate;
         let mut stream = device.named("births").stream();
         let time = match group.arrivals {
             Arrivals::Poisson => 0.0,
             Arrivals::Periodic => interval * stream.uniform(),
         };
-        Self { arrivals: group.arrivals, interval, stream, time, sequence: 0, horizon }
+        let uneven = group.profile.clone().map(|profile| {
+            Box::new(Uneven { origin: profile.to_even(-start), profile, start, latest: 0.0 })
+        });
+        Self { arrivals: group.arrivals, interval, stream, time, sequence: 0, horizon, uneven }
     }
 }
 
@@ -48,6 +74,7 @@ impl Iterator for Births {
             }
             Arrivals::Periodic => self.time + self.interval * sequence as f64,
         };
+        let time = self.uneven.as_mut().map_or(time, |uneven| uneven.place(time));
         (time < self.horizon).then_some(Birth { sequence, time })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Key, Stream};
+use super::{Key, Process, Stream};
 use crate::periods::{OnOff, Periods};
 
 /// ON while all of its processes are. It only moves forward; clone it to look ahead.
@@ -27,7 +27,7 @@ impl Default for Gate {
 impl Gate {
     /// Random processes start in their stationary state at time 0, and scripts at `script_start`.
     pub fn new(
-        processes: impl IntoIterator<Item = (Arc<OnOff>, Key)>,
+        processes: impl IntoIterator<Item = Process>,
         script_start: f64,
         horizon: f64,
     ) -> Self {
@@ -120,20 +120,31 @@ struct Cycle {
 
 impl Cycle {
     fn new(process: Arc<OnOff>, key: Key, script_start: f64) -> Self {
-        let mut stream = key.stream();
+        let (mut stream, mut next_step) = (key.stream(), 0);
         let (on, end) = match &process.periods {
             Periods::Random { online, offline } => {
                 let on = stream.uniform() <= process.share_online();
                 (on, if on { online } else { offline }.sample_remainder(&mut stream))
             }
             Periods::Script { repeat: false, .. } => (true, script_start),
-            // Whole passes fill the warm-up, so that one begins just as the window opens.
-            Periods::Script { steps, repeat: true } => {
-                let pass: f64 = steps.iter().map(|step| step.seconds).sum();
-                (true, script_start - (script_start / pass).ceil() * pass)
+            Periods::Listening { length, every } => {
+                // Only the starts within one length before time 0 matter.
+                (false, every * stream.exponential() - length)
+            }
+            Periods::Script { .. } if process.share_online().fract() == 0.0 => {
+                (process.share_online() == 1.0, f64::INFINITY)
+            }
+            // The loop runs through the warm-up, so that a pass begins just as the window opens.
+            Periods::Script { steps, .. } => {
+                let pass = process.pass().unwrap_or(1.0);
+                let phase = if process.random_phase { stream.uniform() * pass } else { 0.0 };
+                let position = (phase - script_start).rem_euclid(pass);
+                let (step, began) = process.step_at(position);
+                next_step = (step + 1) % steps.len();
+                (steps[step].online, began + steps[step].seconds - position)
             }
         };
-        Self { process, stream, next_step: 0, on, start: f64::NEG_INFINITY, end }
+        Self { process, stream, next_step, on, start: f64::NEG_INFINITY, end }
     }
 
     fn seek(&mut self, time: f64, horizon: f64) {
@@ -142,6 +153,13 @@ impl Cycle {
             let (on, length) = match &self.process.periods {
                 Periods::Random { online, offline } => {
                     (!self.on, if self.on { offline } else { online }.sample(&mut self.stream))
+                }
+                Periods::Listening { every, .. } if self.on => {
+                    (false, every * self.stream.exponential())
+                }
+                Periods::Listening { length, every } => {
+                    let gaps = std::iter::repeat_with(|| every * self.stream.exponential());
+                    (true, length + gaps.take_while(|gap| gap <= length).sum::<f64>())
                 }
                 Periods::Script { steps, repeat } => {
                     let step = steps.get(self.next_step);

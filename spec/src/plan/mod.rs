@@ -7,11 +7,17 @@ mod births;
 mod gate;
 mod random;
 
+use std::sync::Arc;
+
 pub use births::{Birth, Births};
 pub use gate::Gate;
 pub use random::{Key, Stream};
 
+use crate::periods::OnOff;
 use crate::{DeviceId, Group, Scenario};
+
+/// An ON/OFF process with the key that fixes its timeline.
+pub type Process = (Arc<OnOff>, Key);
 
 /// One device's part of the plan.
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +42,7 @@ impl Scenario {
 
 impl DevicePlan<'_> {
     pub fn births(&self) -> Births {
-        Births::new(self.group, self.key, self.horizon)
+        Births::new(self.group, self.key, self.window_start, self.horizon)
     }
 
     /// ON while the app is awake.
@@ -54,15 +60,34 @@ impl DevicePlan<'_> {
         self.gate(true, true)
     }
 
+    /// ON while the device wants its stream.
+    pub fn session(&self) -> Gate {
+        self.gate_of(self.keyed("session", &self.group.session))
+    }
+
+    /// The device's sleeps, its outages, both or neither, to build a gate from.
+    pub fn processes(&self, connectivity: bool, network: bool) -> impl Iterator<Item = Process> {
+        let sleeps = connectivity.then(|| self.keyed("connectivity", &self.group.connectivity));
+        let outages = network.then(|| self.keyed("network", &self.group.network));
+        sleeps.flatten().into_iter().chain(outages.flatten())
+    }
+
+    /// ON while all the processes are, which may be those of several devices.
+    pub fn gate_of(&self, processes: impl IntoIterator<Item = Process>) -> Gate {
+        Gate::new(processes, self.window_start, self.horizon)
+    }
+
+    pub fn horizon(&self) -> f64 {
+        self.horizon
+    }
+
     fn gate(&self, connectivity: bool, network: bool) -> Gate {
-        let processes = [
-            ("connectivity", self.group.connectivity.as_ref().filter(|_| connectivity)),
-            ("network", self.group.network.as_ref().filter(|_| network)),
-        ];
-        let keyed = processes.into_iter().filter_map(|(name, process)| {
-            let owner = if process?.shared { self.group_key } else { self.key };
-            Some((process?.clone(), owner.named(name)))
-        });
-        Gate::new(keyed, self.window_start, self.horizon)
+        self.gate_of(self.processes(connectivity, network))
+    }
+
+    fn keyed(&self, name: &str, process: &Option<Arc<OnOff>>) -> Option<Process> {
+        let process = process.clone()?;
+        let owner = if process.shared { self.group_key } else { self.key };
+        Some((process, owner.named(name)))
     }
 }

@@ -2,8 +2,9 @@
 
 use serde_json::Value;
 
+use super::fields::find;
 use crate::file::{Bound, CheckFile};
-use crate::read::{Problems, did_you_mean};
+use crate::read::Problems;
 use crate::units::parse_duration;
 use crate::{Check, Metric, Scenario};
 
@@ -24,14 +25,15 @@ fn resolve(
     problems: &mut Problems,
 ) -> Option<Check> {
     let [from, to] = [("from", &file.from), ("to", &file.to)].map(|(key, name)| {
-        problems.take(format!("{path}.{key}"), find_group(scenario, name.as_ref()?))
+        let names = scenario.groups.iter().map(|group| &group.name);
+        problems.take(format!("{path}.{key}"), find("group", names, name.as_ref()?))
     });
     let metric = file.metric?;
     let [min, max] = [("min", &file.min), ("max", &file.max)].map(|(key, bound)| {
         problems.take(format!("{path}.{key}"), parse_bound(metric, bound.as_ref()?))
     });
     let check = Check { metric, min, max, from, to };
-    let names_a_flow = (from.is_some() || to.is_some()) && !problems.concern("spec.groups");
+    let names_a_flow = (from.is_some() || to.is_some()) && super::flows_are_known(problems);
     if problems.concern(path) {
         return None;
     } else if min.is_none() && max.is_none() {
@@ -42,12 +44,6 @@ fn resolve(
         problems.add(path, "names no flow; a flow needs matching topics on one broker");
     }
     Some(check)
-}
-
-fn find_group(scenario: &Scenario, name: &str) -> Result<usize, String> {
-    let names = || scenario.groups.iter().map(|group| group.name.as_str());
-    let unknown = || format!("no group is named `{name}`; {}", did_you_mean(name, names()));
-    names().position(|known| known == name).ok_or_else(unknown)
 }
 
 fn parse_bound(metric: Metric, Bound(bound): &Bound) -> Result<f64, String> {

@@ -1,22 +1,25 @@
 //! Validates groups.
 
-use std::sync::Arc;
+use std::ops::RangeInclusive;
 
-use super::unique_name;
-use crate::file::{GroupFile, OnOffFile, Quantity};
-use crate::periods::{Distribution, OnOff, Periods, Step};
+use super::fields::{Fields, find};
+use super::{timeline, unique_name};
+use crate::file::{GroupFile, MediatorFile};
+use crate::periods::Distribution;
 use crate::read::{Problems, did_you_mean};
 use crate::topic::Topic;
 use crate::units::{parse_duration, parse_size};
 use crate::wire::Wire;
-use crate::{Broker, Group, HEADER_BYTES, Lifetime, Qos, Role};
+use crate::{Broker, Group, HEADER_BYTES, Interaction, Lifetime, Qos, Role};
 
 const DEFAULT_PAYLOAD: usize = 284;
 const MAX_PAYLOAD: usize = 16 << 20;
+const RATES: RangeInclusive<f64> = 1e-6..=1e7;
 
 pub(super) fn resolve_all(
     files: &[GroupFile],
     brokers: &[Broker],
+    mediators: &[MediatorFile],
     problems: &mut Problems,
 ) -> Vec<Group> {
     let mut groups: Vec<Group> = Vec::new();
@@ -24,100 +27,160 @@ pub(super) fn resolve_all(
         let path = format!("spec.groups[{index}]");
         let earlier = groups.iter().map(|group| &group.name);
         let name = unique_name(file.name.as_deref(), earlier, &path, problems);
-        groups.push(resolve(file, name, brokers, &mut Fields { path, problems }));
+        let mediator = mediators.iter().position(|one| [&one.from, &one.to].contains(&&file.name));
+        groups.push(resolve(file, name, brokers, mediator, &mut Fields { path, problems }));
     }
     groups
 }
 
-/// The fields of one mapping.
-struct Fields<'a> {
-    path: String,
-    problems: &'a mut Problems,
-}
-
-impl Fields<'_> {
-    fn refuse(&mut self, key: &str, message: impl Into<String>) {
-        self.problems.add(format!("{}.{key}", self.path), message);
-    }
-
-    fn parse<T>(
-        &mut self,
-        key: &str,
-        written: &Option<impl ToString>,
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Option<T> {
-        parse(&written.as_ref()?.to_string()).map_err(|message| self.refuse(key, message)).ok()
-    }
-
-    fn inner(&mut self, key: &str) -> Fields<'_> {
-        Fields { path: format!("{}.{key}", self.path), problems: self.problems }
-    }
-}
-
-fn resolve(file: &GroupFile, name: String, brokers: &[Broker], fields: &mut Fields) -> Group {
-    match file.role {
-        Some(Role::Publisher) if file.rate.is_none() => {
-            fields.refuse("rate", "is missing; give the messages a second from each device");
-        }
-        Some(Role::Subscriber) => refuse_sender_fields(file, fields),
-        _ => {}
-    }
-    if file.topic.is_none() {
-        fields.refuse("topic", "is missing");
-    }
+fn resolve(
+    file: &GroupFile,
+    name: String,
+    brokers: &[Broker],
+    mediator: Option<usize>,
+    fields: &mut Fields,
+) -> Group {
     let role = file.role.unwrap_or(Role::Subscriber);
-    let topic = match file.role {
-        Some(Role::Publisher) => fields.parse("topic", &file.topic, Topic::name),
-        Some(Role::Subscriber) => fields.parse("topic", &file.topic, Topic::filter),
-        None => None,
-    };
+    let interaction = interaction(file, role, mediator.is_some(), fields);
+    if file.role.is_some() && !fields.failed("interaction") {
+        check_fields(file, role, interaction, mediator.is_some(), fields);
+    }
+    let (share, topic) = topic(file, fields).unzip();
+    let profile = timeline::profile(&file.profile, &mut fields.inner("profile"));
+    let rate = file.rate.or(profile.as_ref().map(|profile| profile.mean_rate()));
+    if rate.is_some_and(|rate| !RATES.contains(&rate)) {
+        fields.refuse("profile", "must average 0.000001 to 10000000 messages a second");
+    }
+    let timeout = fields.parse("timeout", &file.timeout, parse_timeout);
+    let lifetime = fields.parse("lifetime", &file.lifetime, parse_lifetime);
     Group {
         name,
         role,
+        interaction,
         count: file.count.unwrap_or(1),
-        broker: find_broker(file, brokers, fields),
+        broker: find_broker(file, role, brokers, fields),
         protocol: file.wire.protocol.unwrap_or_default(),
         topic: topic.unwrap_or_default(),
+        share: share.flatten(),
         qos: fields.parse("qos", &file.qos, parse_qos).unwrap_or(Qos::AtLeastOnce),
-        rate: file.rate.unwrap_or(0.0),
+        rate: rate.unwrap_or(0.0),
         arrivals: file.arrivals.unwrap_or_default(),
+        profile,
         payload: fields.parse("payload", &file.payload, parse_payload).unwrap_or(DEFAULT_PAYLOAD),
-        lifetime: (fields.parse("lifetime", &file.lifetime, parse_lifetime))
-            .unwrap_or(Lifetime::Unlimited),
+        lifetime: timeout.or(lifetime).unwrap_or(Lifetime::Unlimited),
+        serve: fields.parse("serve", &file.serve, Distribution::parse_time),
         buffer: file.buffer,
-        connectivity: on_off(&file.connectivity, &mut fields.inner("connectivity")),
-        network: on_off(&file.network, &mut fields.inner("network")),
+        connectivity: timeline::on_off(&file.connectivity, &mut fields.inner("connectivity")),
+        network: timeline::on_off(&file.network, &mut fields.inner("network")),
+        session: timeline::on_off(&file.session, &mut fields.inner("session")),
         service: file.service.unwrap_or_default(),
+        background: 0.0,
+        mediator,
         agents: file.agents,
         wire: Wire::default(),
     }
 }
 
-fn refuse_sender_fields(file: &GroupFile, fields: &mut Fields) {
-    let given = [
-        ("rate", file.rate.is_some()),
-        ("arrivals", file.arrivals.is_some()),
-        ("payload", file.payload.is_some()),
-        ("lifetime", file.lifetime.is_some()),
-    ];
-    for (key, _) in given.into_iter().filter(|(_, given)| *given) {
-        fields.refuse(key, "has no effect on a subscriber; set it on the publisher");
-    }
-}
-
-fn find_broker(file: &GroupFile, brokers: &[Broker], fields: &mut Fields) -> usize {
-    let names = || brokers.iter().map(|broker| broker.name.as_str());
-    if file.broker.is_none() && brokers.len() > 1 {
-        fields.refuse("broker", format!("is missing; {}", did_you_mean("", names())));
-    }
-    let find = |name: &str| {
-        let unknown = || format!("no broker is named `{name}`; {}", did_you_mean(name, names()));
-        names().position(|known| known == name).ok_or_else(unknown)
+/// A server's interaction is settled later, by its clients.
+fn interaction(file: &GroupFile, role: Role, mediates: bool, fields: &mut Fields) -> Interaction {
+    use Interaction::{Async, OneWay, Stream, Sync};
+    let (allowed, implied): (&[_], _) = match role {
+        Role::Client | Role::Server => {
+            (&[OneWay, Sync, Async], file.timeout.as_ref().map(|_| Sync))
+        }
+        Role::Subscriber | Role::Consumer => {
+            (&[OneWay, Stream], file.session.as_ref().map(|_| Stream))
+        }
+        Role::Taker if mediates => (&[OneWay], None),
+        Role::Reader | Role::Taker => (&[Sync], None),
+        Role::Publisher | Role::Producer | Role::Writer => (&[OneWay], None),
     };
-    fields.parse("broker", &file.broker, find).unwrap_or(0)
+    let interaction = file.interaction.or(implied).unwrap_or(allowed[0]);
+    if interaction == Stream && matches!(role, Role::Publisher | Role::Producer) {
+        fields.refuse("interaction", "the receiver opens a stream; set it there, with a `session`");
+    } else if file.role.is_some() && !allowed.contains(&interaction) {
+        let allowed: Vec<_> = allowed.iter().map(Interaction::to_string).collect();
+        fields.refuse("interaction", format!("a {role} can be: {}", allowed.join(", ")));
+    }
+    interaction
 }
 
-fn parse_qos(text: &str) -> Result<Qos, String> {
+/// Asks for the fields that the role needs, and refuses those that it would ignore.
+fn check_fields(
+    file: &GroupFile,
+    role: Role,
+    interaction: Interaction,
+    mediates: bool,
+    fields: &mut Fields,
+) {
+    let originates = role.sends() && !mediates;
+    let (bears, serves) =
+        ((role.sends() || role.polls()) && !mediates, role == Role::Server && !mediates);
+    let waits = interaction == Interaction::Sync && bears;
+    let streams = interaction == Interaction::Stream;
+    let on_sender = "set it on the sender";
+    let uses = [
+        ("rate", file.rate.is_some(), bears, on_sender),
+        ("arrivals", file.arrivals.is_some(), bears, on_sender),
+        ("profile", file.profile.is_some(), bears, on_sender),
+        ("payload", file.payload.is_some(), originates || serves, on_sender),
+        (
+            "lifetime",
+            file.lifetime.is_some(),
+            (originates && !waits) || serves || streams,
+            if waits { "its `timeout` covers the round trip" } else { on_sender },
+        ),
+        ("timeout", file.timeout.is_some(), waits, "it is for a sync client, a reader or a taker"),
+        ("serve", file.serve.is_some(), serves, "set it on a server"),
+        ("session", file.session.is_some(), streams, "it is for the receiver of a stream"),
+    ];
+    let what = if mediates { "a mediator".into() } else { format!("this {role}") };
+    for (key, _, _, advice) in uses.into_iter().filter(|&(_, given, used, _)| given && !used) {
+        fields.refuse(key, format!("has no effect on {what}; {advice}"));
+    }
+    if bears && file.rate.is_none() && file.profile.is_none() {
+        let what = if role.polls() { "requests" } else { "messages" };
+        fields.refuse("rate", format!("is missing; give the {what} a second from each device"));
+    }
+    if waits && file.timeout.is_none() {
+        fields.refuse("timeout", "is missing; give the longest wait for a reply");
+    }
+    if streams && file.session.is_none() {
+        fields.refuse("session", "is missing; say when the stream is wanted, like `connectivity`");
+    }
+}
+
+/// The name of the shared subscription, if it is one, and the topic or filter.
+fn topic(file: &GroupFile, fields: &mut Fields) -> Option<(Option<String>, Topic)> {
+    if file.topic.is_none() {
+        fields.refuse("topic", "is missing");
+    }
+    let role = file.role?;
+    fields.parse("topic", &file.topic, |text| match text.strip_prefix("$share/") {
+        _ if role.sends() => Ok((None, Topic::name(text)?)),
+        None => Ok((None, Topic::filter(text)?)),
+        Some(_) if role != Role::Subscriber || file.session.is_some() => {
+            Err("only a one-way subscriber can share a subscription".into())
+        }
+        Some(rest) => match rest.split_once('/') {
+            Some((name, filter)) if !name.is_empty() && !name.contains(['+', '#', '{']) => {
+                Ok((Some(name.into()), Topic::filter(filter)?))
+            }
+            _ => Err("write a shared subscription as $share/NAME/FILTER".into()),
+        },
+    })
+}
+
+fn find_broker(file: &GroupFile, role: Role, brokers: &[Broker], fields: &mut Fields) -> usize {
+    let names = || brokers.iter().map(|broker| &broker.name);
+    if file.broker.is_none() && brokers.len() > 1 && file.role.is_some() && !role.is_direct() {
+        let hint = did_you_mean("", names().map(String::as_str));
+        fields.refuse("broker", format!("is missing; {hint}"));
+    }
+    fields.parse("broker", &file.broker, |name| find("broker", names(), name)).unwrap_or(0)
+}
+
+pub(super) fn parse_qos(text: &str) -> Result<Qos, String> {
     match text.trim().to_lowercase().as_str() {
         "0" | "unreliable" => Ok(Qos::AtMostOnce),
         "1" | "reliable" => Ok(Qos::AtLeastOnce),
@@ -146,36 +209,9 @@ fn parse_lifetime(text: &str) -> Result<Lifetime, String> {
     })
 }
 
-fn on_off(file: &Option<OnOffFile>, fields: &mut Fields) -> Option<Arc<OnOff>> {
-    let file = file.as_ref()?;
-    let periods = match &file.script {
-        Some(script) => {
-            if file.online.is_some() || file.offline.is_some() {
-                fields.refuse("script", "replaces `online` and `offline`; remove those");
-            }
-            let steps: Vec<_> = (script.iter().enumerate())
-                .filter_map(|(n, step)| {
-                    fields.parse(&format!("script[{n}]"), &Some(step), Step::parse)
-                })
-                .collect();
-            steps.first()?;
-            Periods::Script { steps, repeat: file.repeat.unwrap_or(true) }
-        }
-        None if fields.problems.concern(&format!("{}.script", fields.path)) => return None,
-        None => {
-            if file.repeat.is_some() {
-                fields.refuse("repeat", "applies only to a script");
-            }
-            let mut distribution = |key, written: &Option<Quantity>| {
-                if written.is_none() {
-                    fields.refuse(key, "is missing; give `online` and `offline`, or a `script`");
-                }
-                fields.parse(key, written, Distribution::parse)
-            };
-            let online = distribution("online", &file.online);
-            let offline = distribution("offline", &file.offline);
-            Periods::Random { online: online?, offline: offline? }
-        }
-    };
-    Some(Arc::new(OnOff::new(periods, file.shared.unwrap_or(false))))
+fn parse_timeout(text: &str) -> Result<Lifetime, String> {
+    match parse_duration(text)? {
+        0.0 => Err("must be longer than 0".into()),
+        seconds => Ok(Lifetime::Seconds(seconds)),
+    }
 }

@@ -2,7 +2,11 @@
 
 mod broker;
 mod check;
+mod fields;
+mod flows;
 mod group;
+mod route;
+mod timeline;
 mod timing;
 
 use std::time::Duration;
@@ -10,7 +14,7 @@ use std::time::Duration;
 use crate::file::{KIND, Quantity, ScenarioFile, Spec};
 use crate::read::{Document, Problems, decode_text, parse_documents};
 use crate::units::parse_duration;
-use crate::{Flow, Group, Role, Scenario, TimeScale};
+use crate::{Scenario, TimeScale};
 
 const MAX_DEVICES: u64 = 10_000_000;
 const DEFAULT_MARGIN: Duration = Duration::from_millis(100);
@@ -51,15 +55,21 @@ fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> 
     let name = valid_name(name, "metadata.name", problems);
     let spec = file.spec.as_mut()?;
     let brokers = broker::resolve_all(spec.brokers.as_deref().unwrap_or_default(), problems);
-    let groups = group::resolve_all(spec.groups.as_deref().unwrap_or_default(), &brokers, problems);
+    let mediators = spec.mediators.as_deref().unwrap_or_default();
+    let groups = spec.groups.as_deref().unwrap_or_default();
+    let groups = group::resolve_all(groups, &brokers, mediators, problems);
+    let mediators = route::mediators(mediators, &groups, problems);
+    let bridges = route::bridges(spec.bridges.as_deref().unwrap_or_default(), &brokers, problems);
     if groups.iter().map(|group| u64::from(group.count)).sum::<u64>() > MAX_DEVICES {
         problems.add("spec.groups", format!("the limit is {MAX_DEVICES} devices in all"));
     }
-    let timing = timing::resolve(spec, &groups, problems);
+    let timing = timing::resolve(spec, &groups, &bridges, problems);
     (spec.warmup, spec.drain) =
         (Some(Quantity::seconds(timing.warmup)), Some(Quantity::seconds(timing.drain)));
     let margin = duration(&spec.margin, "spec.margin", problems);
-    let Spec { time_scale, seed, expiry, tolerance, checks, .. } = spec.clone();
+    let Spec {
+        time_scale, seed, expiry, tolerance, checks, background, groups: group_files, ..
+    } = spec.clone();
     let mut scenario = Scenario {
         name,
         warmup: timing.warmup,
@@ -69,40 +79,31 @@ fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> 
         seed: seed.unwrap_or(1),
         expiry: expiry.unwrap_or_default(),
         margin: margin.map_or(DEFAULT_MARGIN, Duration::from_secs_f64),
+        background: vec![0.0; brokers.len()],
         brokers,
         groups,
+        mediators,
+        bridges,
+        legs: Vec::new(),
         flows: Vec::new(),
+        routes: Vec::new(),
         checks: Vec::new(),
         tolerance: tolerance.unwrap_or_default(),
         file,
     };
-    if !problems.concern("spec.groups") {
-        scenario.flows = find_flows(&scenario);
-        if scenario.groups.iter().all(|group| group.role != Role::Publisher) {
-            problems.add("spec.groups", "no group sends anything; add a publisher");
-        }
+    route::add_background(&background.unwrap_or_default(), &mut scenario, problems);
+    if flows_are_known(problems) {
+        flows::resolve(&mut scenario, &group_files.unwrap_or_default(), problems);
     }
     crate::wire::resolve(&mut scenario, problems);
+    crate::file::validate_mediators(&mut scenario, problems);
     crate::file::validate_cluster(&scenario, problems);
     scenario.checks = check::resolve_all(&checks.unwrap_or_default(), &scenario, problems);
     Some(scenario)
 }
 
-fn find_flows(scenario: &Scenario) -> Vec<Flow> {
-    let with_role = |role| {
-        let groups = scenario.groups.iter().enumerate();
-        groups.filter(move |(_, group): &(usize, &Group)| group.role == role)
-    };
-    let mut flows = Vec::new();
-    for (from, sender) in with_role(Role::Publisher) {
-        for (to, _) in with_role(Role::Subscriber).filter(|(_, to)| to.broker == sender.broker) {
-            let flow = Flow { from, to };
-            if (0..sender.count).any(|index| !scenario.audience(flow, index).is_empty()) {
-                flows.push(flow);
-            }
-        }
-    }
-    flows
+fn flows_are_known(problems: &Problems) -> bool {
+    !["spec.groups", "spec.mediators", "spec.bridges"].iter().any(|field| problems.concern(field))
 }
 
 fn duration(written: &Option<Quantity>, field: &str, problems: &mut Problems) -> Option<f64> {

@@ -4,7 +4,7 @@ use super::duration;
 use crate::file::Spec;
 use crate::read::Problems;
 use crate::units::MAX_SECONDS;
-use crate::{Group, Role};
+use crate::{Bridge, Group, Interaction, Role};
 
 pub(super) struct Timing {
     pub warmup: f64,
@@ -12,19 +12,25 @@ pub(super) struct Timing {
     pub drain: f64,
 }
 
-pub(super) fn resolve(spec: &Spec, groups: &[Group], problems: &mut Problems) -> Timing {
+pub(super) fn resolve(
+    spec: &Spec,
+    groups: &[Group],
+    bridges: &[Bridge],
+    problems: &mut Problems,
+) -> Timing {
     let window = duration(&spec.duration, "spec.duration", problems).unwrap_or(1.0);
     if window == 0.0 {
         problems.add("spec.duration", "must be longer than 0");
     }
-    let limits: Vec<_> = (groups.iter().filter(|group| group.role == Role::Publisher))
-        .map(|group| group.lifetime.limit())
+    let limits: Vec<_> = (groups.iter().filter(|group| group.originates()))
+        .map(|group| longest_journey(group, groups))
         .collect();
     let longest = limits.iter().flatten().copied().reduce(f64::max);
     let some_unlimited = limits.contains(&None);
 
     // Backlogs build over a few OFF periods, and nothing older than a lifetime matters.
-    let processes = groups.iter().flat_map(|group| [&group.connectivity, &group.network]).flatten();
+    let processes = groups.iter().flat_map(|group| [&group.connectivity, &group.network]);
+    let processes = processes.chain(bridges.iter().map(|bridge| &bridge.network)).flatten();
     let backlog = 3.0 * processes.map(|process| process.mean(false)).fold(0.0, f64::max);
     let memory = longest.filter(|_| !some_unlimited).map_or(backlog, |life| life.min(backlog));
     let warmup = duration(&spec.warmup, "spec.warmup", problems);
@@ -39,4 +45,17 @@ pub(super) fn resolve(spec: &Spec, groups: &[Group], problems: &mut Problems) ->
         problems.add("spec.duration", "with the warm-up and drain, is over the limit of 365 days");
     }
     Timing { warmup, duration: window, drain }
+}
+
+/// How long after its birth a message can still be delivered, or an async request answered.
+fn longest_journey(sender: &Group, groups: &[Group]) -> Option<f64> {
+    let out = sender.lifetime.limit()?;
+    let mut servers = groups.iter().filter(|group| group.role == Role::Server);
+    if sender.interaction != Interaction::Async {
+        return Some(out);
+    }
+    servers.try_fold(out, |longest, server| {
+        let serve = server.serve.map_or(0.0, |serve| 10.0 * serve.mean());
+        Some(longest.max(out + serve + server.lifetime.limit()?))
+    })
 }

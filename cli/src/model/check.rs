@@ -1,0 +1,43 @@
+//! `ebbtide check`.
+
+use ebbtide_model::{conditions, warnings};
+use ebbtide_spec::outcome::{Fate, RunResult, Verdict};
+
+use crate::exit::{Ending, say};
+use crate::input::ScenarioArgs;
+
+pub const EXAMPLES: &str = "Examples:
+  ebbtide check scenarios/quickstart.yaml";
+
+#[derive(clap::Args)]
+pub struct CheckArgs {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+}
+
+impl CheckArgs {
+    pub fn execute(self) -> Ending {
+        let scenario = self.scenario.load()?;
+        for (flow, conditions) in RunResult::new(&scenario).flows.iter().zip(conditions(&scenario))
+        {
+            say(format_args!(
+                "{} ({})",
+                flow.label(),
+                if flow.reliable { "reliable" } else { "unreliable" }
+            ));
+            for condition in conditions {
+                let failure = match condition.fate {
+                    Fate::Overflowed => "overflowed",
+                    Fate::DroppedOffline => "dropped offline",
+                    _ => "expired",
+                };
+                say(format_args!("  {failure:17}{:12}{}", condition.possibility, condition.reason));
+            }
+        }
+        for warning in warnings(&scenario) {
+            say(format_args!("warning: [{}] {}", warning.code, warning.message));
+        }
+        say(format_args!("{} is valid", scenario.name));
+        Ok(Verdict::Pass)
+    }
+}

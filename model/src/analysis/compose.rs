@@ -1,0 +1,320 @@
+//! Follows each group's messages through the scenario, and adds up the load at each station.
+
+use std::collections::HashMap;
+
+use ebbtide_spec::{Arrivals, Group, Interaction, Lifetime, Role, Scenario};
+
+use super::{Analysis, Availability, Node, Route, Shape, Step};
+use crate::layout::{self, Design, Place, Stage, Watch};
+use crate::network::shelves;
+
+/// The messages of one group, as far as they have come.
+#[derive(Clone)]
+struct Trip {
+    origin: usize,
+    lifetime: Lifetime,
+    steps: Vec<Step>,
+    /// Whether they are still all there, and a Poisson process, but for what stations did to them.
+    lossless: bool,
+    poisson: bool,
+}
+
+impl Trip {
+    /// The fields of a [`Step`] that say how its gate relates to those before it.
+    fn relation_to(&self, gate: &Availability, nodes: &[Node]) -> (bool, bool) {
+        let before = || self.steps.iter().rev().map(|step| &nodes[step.node]);
+        let since_held = || before().take_while(|node| !node.waits_for_on());
+        let at_once = !since_held().any(Node::delays);
+        let turned =
+            since_held().any(|node| matches!(node.design.stage, Stage::Serve | Stage::Space));
+        let held = before().find(|node| node.waits_for_on());
+        if held.is_some_and(|held| gate.closes() && gate.follows(&held.gate))
+            && (at_once || !turned)
+        {
+            return (true, at_once);
+        }
+        (false, !before().any(|node| gate.depends_on(&node.gate)))
+    }
+}
+
+/// Messages a second over all of a station's devices.
+#[derive(Clone, Copy)]
+struct Load {
+    total: f64,
+    spread: Spread,
+}
+
+#[derive(Clone, Copy)]
+enum Spread {
+    /// Evenly over this many devices.
+    Over(f64),
+    /// As a leg's shape says.
+    Leg(usize),
+}
+
+struct Composer<'a> {
+    scenario: &'a Scenario,
+    analysis: Analysis,
+    index: HashMap<(Place, Stage), usize>,
+    /// For each node, the legs that load it unevenly, with each one's rate for one sender.
+    uneven: Vec<Vec<(usize, f64)>>,
+}
+
+impl Analysis {
+    pub fn new(scenario: &Scenario) -> Self {
+        let shapes = scenario.legs.iter().map(|leg| Shape::new(scenario, leg)).collect();
+        let routes = vec![Route::default(); scenario.flows.len()];
+        let analysis = Self { nodes: Vec::new(), shapes, routes };
+        let mut composer =
+            Composer { scenario, analysis, index: HashMap::new(), uneven: Vec::new() };
+        for (origin, group) in scenario.groups.iter().enumerate() {
+            if group.originates() || group.polls() {
+                let poisson = group.arrivals == Arrivals::Poisson && group.profile.is_none();
+                let steps = Vec::new();
+                let trip =
+                    Trip { origin, lifetime: group.lifetime, steps, lossless: true, poisson };
+                composer.send(trip, origin, group.rate);
+            }
+        }
+        composer.find_peaks();
+        composer.analysis.trace_losses();
+        composer.analysis
+    }
+
+    /// Finds where the offered load arrives whole, and where as a Poisson process (Burke's theorem).
+    /// It starts from nowhere, so that a loop through a mediator stays unknown.
+    fn trace_losses(&mut self) {
+        let allowed: Vec<_> = self.nodes.iter().map(|node| (node.lossless, node.poisson)).collect();
+        self.nodes.iter_mut().for_each(|node| (node.lossless, node.poisson) = (false, false));
+        let mut changed = true;
+        while std::mem::take(&mut changed) {
+            for (index, (lossless, poisson)) in allowed.iter().enumerate() {
+                let upstream = || self.nodes[index].upstream.iter().map(|&up| &self.nodes[up]);
+                let lossless = *lossless && upstream().all(Node::passes_everything);
+                let poisson = *poisson && lossless && upstream().all(Node::keeps_poisson);
+                let node = &mut self.nodes[index];
+                changed |= (node.lossless, node.poisson) != (lossless, poisson);
+                (node.lossless, node.poisson) = (lossless, poisson);
+            }
+        }
+    }
+}
+
+impl Node {
+    fn passes_everything(&self) -> bool {
+        let refuses = self.design.capacity.is_some() && self.delays();
+        let overloaded = self.utilization(1.0) >= 1.0;
+        self.lossless && !(self.drops() || refuses || overloaded || self.requests.is_some())
+    }
+
+    fn keeps_poisson(&self) -> bool {
+        self.poisson && !self.gate.closes() && self.has_exponential_service()
+    }
+}
+
+impl Composer<'_> {
+    /// `rate` is that of each device of the sending group.
+    fn send(&mut self, mut trip: Trip, sender: usize, rate: f64) {
+        let (scenario, group) = (self.scenario, &self.scenario.groups[sender]);
+        let legs: Vec<_> =
+            (0..scenario.legs.len()).filter(|&l| scenario.legs[l].from == sender).collect();
+        if group.role.is_direct() {
+            return legs.into_iter().for_each(|leg| self.link(trip.clone(), leg, rate));
+        }
+        let count = f64::from(group.count);
+        let load = Load { total: rate * count, spread: Spread::Over(count) };
+        self.pass_all(&mut trip, Place::Group(sender), &layout::outbound(group), [group; 2], load);
+        self.input(&mut trip, group.broker, load.total);
+        for (flow, route) in scenario.flows.iter().zip(&mut self.analysis.routes) {
+            if flow.to == sender {
+                route.feeders = trip.steps.iter().map(|step| step.node).collect();
+            }
+        }
+        let mut loaded = Vec::new();
+        for &leg in &legs {
+            let mut trip = trip.clone();
+            for &index in &scenario.legs[leg].bridges {
+                let crossing = legs.iter().filter(|&&l| scenario.legs[l].bridges.contains(&index));
+                let senders: Vec<_> = crossing.map(|&l| self.analysis.shapes[l].senders).collect();
+                // Legs that each take some of the senders may or may not take the same ones.
+                trip.lossless &= senders.len() == 1 || senders.contains(&group.count);
+                let senders = senders.into_iter().map(f64::from).sum::<f64>().min(count);
+                let total = if loaded.contains(&index) { 0.0 } else { rate * senders };
+                loaded.push(index);
+                let bridge = &scenario.bridges[index];
+                let gate =
+                    Availability::new(Vec::from_iter(bridge.network.clone()), scenario.duration);
+                let load = Load { total, spread: Spread::Over(1.0) };
+                self.pass(
+                    &mut trip,
+                    Place::Bridge(index),
+                    layout::bridge(scenario, bridge),
+                    gate,
+                    load,
+                );
+                self.input(&mut trip, bridge.to, total);
+            }
+            self.leave_broker(trip, leg, rate);
+        }
+    }
+
+    fn input(&mut self, trip: &mut Trip, broker: usize, total: f64) {
+        let (design, gate) =
+            (layout::input(self.scenario, broker), Availability::new(Vec::new(), 0.0));
+        self.pass(
+            trip,
+            Place::Broker(broker),
+            design,
+            gate,
+            Load { total, spread: Spread::Over(1.0) },
+        );
+    }
+
+    /// The load that a leg brings to its receivers.
+    fn arriving(&self, trip: &mut Trip, leg: usize, rate: f64) -> Load {
+        let to = &self.scenario.groups[self.scenario.legs[leg].to];
+        let wanted = to.session.as_ref().map_or(1.0, |session| session.share_online());
+        trip.lossless &= to.session.is_none();
+        trip.poisson &= !to.competes();
+        Load {
+            total: rate * wanted * self.analysis.shapes[leg].deliveries,
+            spread: Spread::Leg(leg),
+        }
+    }
+
+    fn leave_broker(&mut self, mut trip: Trip, leg: usize, rate: f64) {
+        let (scenario, to) = (self.scenario, self.scenario.legs[leg].to);
+        let (group, place) = (&scenario.groups[to], Place::Group(to));
+        let load = self.arriving(&mut trip, leg, rate);
+        if group.polls() {
+            let space = Design { checks_lifetimes: true, ..Design::new(Stage::Space, None, None) };
+            let from = scenario.legs[leg].from;
+            let taken =
+                |l: &ebbtide_spec::Leg| l.from == from && scenario.groups[l.to].role == Role::Taker;
+            // What a taker removes does not pile up for a reader.
+            let removed = group.role == Role::Reader && scenario.legs.iter().any(taken);
+            let lifetime = trip.lifetime;
+            if removed && lifetime == Lifetime::Unlimited {
+                trip.lifetime = group.lifetime;
+            }
+            self.pass_all(&mut trip, place, &[space], [group; 2], load);
+            let node = &mut self.analysis.nodes[self.index[&(place, Stage::Space)]];
+            node.requests = Some(group.rate * f64::from(group.count / shelves(group)));
+            // From here on the request's timeout applies too.
+            trip.lifetime = if lifetime == Lifetime::Unlimited { group.lifetime } else { lifetime };
+        }
+        let designs = layout::from_broker(group, scenario.brokers[group.broker].buffer);
+        self.pass_all(&mut trip, place, &designs, [group; 2], load);
+        self.arrive(trip, to, load.total);
+    }
+
+    fn link(&mut self, mut trip: Trip, leg: usize, rate: f64) {
+        let (from, to) = (self.scenario.legs[leg].from, self.scenario.legs[leg].to);
+        let (sender, receiver) = (&self.scenario.groups[from], &self.scenario.groups[to]);
+        let load = self.arriving(&mut trip, leg, rate);
+        let each = Load { spread: Spread::Over(self.analysis.shapes[leg].deliveries), ..load };
+        let (link, peer) = (Place::Leg(leg), Place::Group(to));
+        self.pass_all(&mut trip, link, &layout::outbound(sender), [sender, receiver], each);
+        self.pass_all(&mut trip, peer, &layout::from_peer(receiver), [receiver; 2], load);
+        if sender.interaction.is_answered() {
+            let [serve, reply @ ..] = layout::answer(receiver);
+            let own_lifetime = sender.interaction == Interaction::Async;
+            trip.lifetime = if own_lifetime { Lifetime::Unlimited } else { trip.lifetime };
+            self.pass_all(&mut trip, peer, &[serve], [receiver; 2], load);
+            trip.lifetime = if own_lifetime { receiver.lifetime } else { trip.lifetime };
+            self.pass_all(&mut trip, peer, &reply, [receiver; 2], load);
+            self.pass_all(&mut trip, link, &layout::from_server(sender), [sender, receiver], each);
+        }
+        self.arrive(trip, to, load.total);
+    }
+
+    fn arrive(&mut self, trip: Trip, group: usize, rate: f64) {
+        if let Some(mediator) = self.scenario.groups[group].mediator {
+            self.send(trip, self.scenario.mediators[mediator].to, rate);
+        } else if let Some(flow) = self.scenario.flow_between(trip.origin, group) {
+            let route = &mut self.analysis.routes[flow];
+            (route.steps, route.rate) = (trip.steps, rate);
+        }
+    }
+
+    fn pass_all(
+        &mut self,
+        trip: &mut Trip,
+        place: Place,
+        designs: &[Design],
+        [own, peer]: [&Group; 2],
+        load: Load,
+    ) {
+        let watched = |group: &Group, watch: Watch| {
+            let sleeps = group.connectivity.clone().filter(|_| watch.connectivity);
+            sleeps.into_iter().chain(group.network.clone().filter(|_| watch.network))
+        };
+        for &design in designs {
+            let processes = watched(own, design.own).chain(watched(peer, design.peer)).collect();
+            self.pass(
+                trip,
+                place,
+                design,
+                Availability::new(processes, self.scenario.duration),
+                load,
+            );
+        }
+    }
+
+    fn pass(
+        &mut self,
+        trip: &mut Trip,
+        place: Place,
+        design: Design,
+        gate: Availability,
+        load: Load,
+    ) {
+        let nodes = &mut self.analysis.nodes;
+        let (repeats_gate, predictable) = trip.relation_to(&gate, nodes);
+        let index = *self.index.entry((place, design.stage)).or_insert_with(|| {
+            nodes.push(Node::new(place, design, gate, self.scenario.expiry));
+            self.uneven.push(Vec::new());
+            nodes.len() - 1
+        });
+        let node = &mut nodes[index];
+        node.offer(load.total, trip.lifetime);
+        match load.spread {
+            Spread::Over(devices) => node.peak += load.total / devices,
+            Spread::Leg(leg) => {
+                self.uneven[index].push((leg, load.total / self.analysis.shapes[leg].deliveries));
+            }
+        }
+        node.lossless &= trip.lossless;
+        node.poisson &= trip.poisson;
+        node.upstream.extend(trip.steps.last().map(|step| step.node));
+        trip.steps.push(Step { node: index, lifetime: trip.lifetime, repeats_gate, predictable });
+        let node = &nodes[index];
+        let has_waited = trip.steps.iter().any(|step| nodes[step.node].delays());
+        trip.lossless &= !match trip.lifetime {
+            Lifetime::Unlimited => false,
+            Lifetime::Zero => node.waits_for_on(),
+            Lifetime::Seconds(_) => design.checks_lifetimes && has_waited,
+        };
+    }
+
+    fn find_peaks(&mut self) {
+        let Analysis { nodes, shapes, .. } = &mut self.analysis;
+        for (node, legs) in nodes.iter_mut().zip(&self.uneven).filter(|(_, legs)| !legs.is_empty())
+        {
+            let Place::Group(group) = node.place else { continue };
+            let group = &self.scenario.groups[group];
+            let reached = legs.iter().map(|&(leg, _)| shapes[leg].to_each.len()).max().unwrap_or(0);
+            let loads = (0..(reached + 1).min(group.count as usize))
+                .map(|device| {
+                    legs.iter().map(|&(leg, rate)| rate * shapes[leg].fan_in(device)).sum()
+                })
+                .filter(|&load: &f64| load > 0.0);
+            let least = loads.clone().fold(f64::INFINITY, f64::min);
+            node.peak = loads.fold(0.0, f64::max);
+            node.even = least >= node.peak * (1.0 - 1e-9);
+            if node.requests.is_some() {
+                node.peak *= f64::from(group.count / shelves(group));
+            }
+        }
+    }
+}

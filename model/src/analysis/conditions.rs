@@ -1,0 +1,151 @@
+//! The timed conditions: which failures a scenario's settings allow, whatever the draws.
+
+use std::fmt;
+
+use ebbtide_spec::outcome::Fate;
+use ebbtide_spec::units::format_seconds;
+use ebbtide_spec::{Flow, Interaction, Lifetime, Scenario};
+
+use super::{Analysis, Node, Route, Step};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Possibility {
+    Impossible,
+    Possible,
+    /// No message succeeds: each fails in this way, unless it failed in another before.
+    Certain,
+}
+
+impl fmt::Display for Possibility {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Impossible => "impossible",
+            Self::Possible => "possible",
+            Self::Certain => "certain",
+        })
+    }
+}
+
+/// What the settings say of one kind of failure in one flow.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Condition {
+    pub fate: Fate,
+    pub possibility: Possibility,
+    pub reason: String,
+}
+
+type Ruling = (Possibility, String);
+
+/// For each flow, the conditions for expiring, for overflowing and for being dropped offline.
+pub fn conditions(scenario: &Scenario) -> Vec<[Condition; 3]> {
+    Analysis::new(scenario).conditions(scenario)
+}
+
+impl Analysis {
+    pub(super) fn conditions(&self, scenario: &Scenario) -> Vec<[Condition; 3]> {
+        let of_flow = |(&flow, route)| {
+            let case = Case { scenario, nodes: &self.nodes, flow, route };
+            [
+                (Fate::Expired, case.expiry()),
+                (Fate::Overflowed, case.overflow()),
+                (Fate::DroppedOffline, case.dropping()),
+            ]
+            .map(|(fate, (possibility, reason))| Condition {
+                fate,
+                possibility,
+                reason,
+            })
+        };
+        scenario.flows.iter().zip(&self.routes).map(of_flow).collect()
+    }
+}
+
+struct Case<'a> {
+    scenario: &'a Scenario,
+    nodes: &'a [Node],
+    flow: Flow,
+    route: &'a Route,
+}
+
+impl Case<'_> {
+    fn find(&self, wanted: impl Fn(&Node) -> bool) -> Option<String> {
+        let mut nodes = self.route.steps.iter().map(|step| &self.nodes[step.node]);
+        nodes.find(|node| wanted(node)).map(|node| node.label(self.scenario))
+    }
+
+    fn streams(&self) -> bool {
+        self.scenario.groups[self.flow.to].interaction == Interaction::Stream
+    }
+
+    fn dropping(&self) -> Ruling {
+        if let Some(station) = self.find(|node| node.drops() && node.gate.share == 0.0) {
+            (Possibility::Certain, format!("{station} drops while offline, and is never online"))
+        } else if let Some(station) = self.find(Node::drops) {
+            (Possibility::Possible, format!("{station} drops while offline"))
+        } else if self.streams() {
+            (Possibility::Possible, "an item can come while its stream is not open".into())
+        } else {
+            (Possibility::Impossible, "nothing that goes offline drops messages".into())
+        }
+    }
+
+    fn overflow(&self) -> Ruling {
+        let groups = [self.flow.from, self.flow.to].map(|group| &self.scenario.groups[group]);
+        match self.find(|node| node.design.capacity.is_some() && node.delays()) {
+            Some(station) => {
+                (Possibility::Possible, format!("{station} has a buffer that can fill"))
+            }
+            None if self.streams() && groups.iter().any(|group| group.buffer.is_some()) => {
+                (Possibility::Possible, "an open request can find a buffer full".into())
+            }
+            None => {
+                (Possibility::Impossible, "no station with a buffer makes messages wait".into())
+            }
+        }
+    }
+
+    /// An async exchange needs the one-way condition in each direction.
+    fn expiry(&self) -> Ruling {
+        let receiver = &self.scenario.groups[self.flow.to];
+        let parts = self.route.steps.chunk_by(|a, b| a.lifetime == b.lifetime);
+        let opening = (self.streams() && receiver.lifetime != Lifetime::Unlimited)
+            .then(|| (Possibility::Possible, "an open request has a lifetime".into()));
+        let polling = (receiver.polls())
+            .then(|| (Possibility::Possible, "a tuple or its request can run out of time".into()));
+        let rulings = parts.filter_map(|part| self.part_expiry(part)).chain(opening).chain(polling);
+        let gravest = rulings.reduce(|a, b| if b.0 > a.0 { b } else { a });
+        gravest.unwrap_or((Possibility::Impossible, "the lifetime is unlimited".into()))
+    }
+
+    fn part_expiry(&self, steps: &[Step]) -> Option<Ruling> {
+        let limit = steps.first()?.lifetime.limit()?;
+        let sync = self.scenario.groups[self.flow.from].interaction == Interaction::Sync;
+        let term = format!(
+            "the {} of {}",
+            if sync { "timeout" } else { "lifetime" },
+            format_seconds(limit)
+        );
+        let nodes = || steps.iter().map(|step| &self.nodes[step.node]);
+        let least: f64 = nodes().filter_map(|node| Some(node.design.service?.range().0)).sum();
+        let waits =
+            steps.iter().filter(|step| !step.repeats_gate).map(|step| &self.nodes[step.node]);
+        let waits = waits.filter(|node| node.waits_for_on());
+        let longest: f64 = waits.map(|node| node.gate.longest_off).sum();
+        let holds = nodes().any(Node::waits_for_on);
+        Some(if let Some(node) = nodes().find(|node| node.serving_share() == 0.0) {
+            (Possibility::Certain, format!("{} is never online", node.label(self.scenario)))
+        } else if limit > 0.0 && least > limit {
+            let least = format_seconds(least);
+            (Possibility::Certain, format!("serving takes at least {least}, more than {term}"))
+        } else if limit == 0.0 && holds {
+            (Possibility::Possible, "with lifetime 0, a message waits for no ON period".into())
+        } else if longest > 0.0 && longest + least >= limit {
+            (Possibility::Possible, format!("waiting for an ON period can outlast {term}"))
+        } else if limit > 0.0 && nodes().any(|node| node.design.mean_service() > 0.0) {
+            (Possibility::Possible, format!("only queueing and service can outlast {term}"))
+        } else {
+            (Possibility::Impossible, format!("no wait can outlast {term}"))
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! Applies the closed forms where they fit, and says whether their assumptions hold.
+
+use ebbtide_spec::Lifetime;
+use ebbtide_spec::outcome::ClosedForm;
+use ebbtide_spec::periods::Distribution;
+
+use super::{Analysis, Node, Route, Step};
+use crate::closed;
+
+/// What one station does to a message that has no lifetime.
+struct Effect {
+    passed: f64,
+    mean: f64,
+    exact: bool,
+}
+
+impl Node {
+    pub fn has_exponential_service(&self) -> bool {
+        matches!(self.design.service, None | Some(Distribution::Exponential { .. }))
+    }
+
+    fn effect(&self, step: &Step, arriving: f64) -> Option<Effect> {
+        let repeats_gate = step.repeats_gate;
+        let independent = step.predictable && !repeats_gate && !self.gate.follows_a_schedule();
+        let (rate, service) = (self.arrival_rate(arriving), self.design.mean_service());
+        let gate = &self.gate;
+        let exact = self.is_idle() || (self.poisson && self.even && independent);
+        if self.requests.is_some() {
+            return None;
+        } else if repeats_gate && service == 0.0 {
+            return Some(Effect { passed: 1.0, mean: 0.0, exact: step.predictable });
+        } else if let Some(capacity) = self.design.capacity.filter(|_| self.delays()) {
+            let (passed, mean) = closed::bounded(rate, service, capacity);
+            let plain = !gate.closes() && self.has_exponential_service();
+            return plain.then_some(Effect { passed, mean, exact });
+        } else if self.waits_for_on() {
+            // A gate that the message has just waited for is ON when it arrives.
+            let remaining = if repeats_gate { 0.0 } else { gate.remaining_off };
+            let share = if repeats_gate { 1.0 } else { gate.share };
+            let mean = closed::interrupted(rate, service, share, remaining)?;
+            // With no service to queue for, neither the arrivals nor the periods' shape matter.
+            let exact = match service {
+                0.0 => self.lossless && gate.processes.len() == 1 && independent,
+                _ => exact && gate.is_exponential(true) && gate.is_exponential(false),
+            };
+            return Some(Effect { passed: 1.0, mean, exact });
+        }
+        // Pollaczek and Khinchine, which is M/M/1 for exponential service.
+        let square = self.design.service.map_or(0.0, |time| time.mean_square());
+        let mean = service + rate * square / (2.0 * (1.0 - rate * service));
+        let passed = gate.share / (1.0 + service / gate.on);
+        // Long services are dropped more often, which the mean does not allow for.
+        let exact = exact && (!self.drops() || service == 0.0);
+        (rate * service < 1.0 && mean.is_finite()).then_some(Effect { passed, mean, exact })
+    }
+}
+
+impl Analysis {
+    /// The mean response time of one station, if a formula applies.
+    pub fn closed_response(&self, node: usize, arriving: f64) -> Option<ClosedForm> {
+        let mut steps =
+            self.routes.iter().flat_map(|route| &route.steps).filter(|s| s.node == node);
+        let first = *steps.next()?;
+        let endless = |step: &Step| step.lifetime == Lifetime::Unlimited;
+        let effect = self.nodes[node].effect(&first, arriving)?;
+        (endless(&first) && steps.all(endless))
+            .then_some(ClosedForm { value: effect.mean, exact: effect.exact })
+    }
+
+    /// The success rate and the mean response time of a route, if formulas apply.
+    pub fn closed_forms(&self, route: &Route) -> Option<[ClosedForm; 2]> {
+        let (mut success, mut mean, mut exact) = (1.0, 0.0, true);
+        if route.steps.iter().any(|step| step.lifetime != Lifetime::Unlimited) {
+            return self.timed_forms(route);
+        }
+        for step in &route.steps {
+            let node = &self.nodes[step.node];
+            // Only a route's own losses are known, so a station that others feed too is a guess.
+            let effect = node.effect(step, success)?;
+            (success, mean, exact) =
+                (success * effect.passed, mean + effect.mean, exact && effect.exact);
+        }
+        // A stream's sessions lose items that no station does.
+        self.nodes[route.steps.iter().find(|s| !self.nodes[s.node].is_idle())?.node]
+            .lossless
+            .then_some(())?;
+        let loses = |step: &Step| {
+            self.nodes[step.node].drops() || self.nodes[step.node].design.capacity.is_some()
+        };
+        let success = ClosedForm { value: success, exact: exact || !route.steps.iter().any(loses) };
+        Some([success, ClosedForm { value: mean, exact }])
+    }
+
+    /// A lifetime has a formula when one exponential OFF period is all that a message waits for.
+    fn timed_forms(&self, route: &Route) -> Option<[ClosedForm; 2]> {
+        let steps = route.steps.iter().map(|step| (step, &self.nodes[step.node]));
+        let mut active = steps.filter(|(step, node)| {
+            !(node.is_idle() || step.repeats_gate && node.design.service.is_none())
+        });
+        let (step, node) = active.next()?;
+        let plain = node.design.service.is_none() && node.design.capacity.is_none();
+        let fits = plain && node.lossless && node.waits_for_on() && node.gate.is_exponential(false);
+        let (lifetime, off) = (step.lifetime.limit()?, node.gate.remaining_off);
+        let (offline, late) = (1.0 - node.gate.share, (-lifetime / off).exp());
+        let success = 1.0 - offline * late;
+        let mean = offline * (off - late * (lifetime + off)) / success;
+        (fits && active.next().is_none())
+            .then(|| [success, mean].map(|value| ClosedForm { value, exact: true }))
+    }
+}

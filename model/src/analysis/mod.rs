@@ -1,0 +1,70 @@
+//! The queueing network of a scenario, and what can be said of it without simulating.
+
+mod availability;
+mod compose;
+mod conditions;
+mod formulas;
+mod node;
+mod shape;
+mod warnings;
+
+pub(crate) use availability::Availability;
+pub use conditions::{Condition, Possibility, conditions};
+use ebbtide_spec::outcome::StationResult;
+use ebbtide_spec::{Lifetime, Scenario};
+pub(crate) use node::Node;
+pub(crate) use shape::Shape;
+pub use warnings::warnings;
+
+/// For each flow, the stations that its messages pass, with the load offered to each.
+///
+/// A station that neither delays nor loses anything is left out, unless it is a mediator's.
+pub fn stations(scenario: &Scenario) -> Vec<Vec<StationResult>> {
+    let analysis = Analysis::new(scenario);
+    let along = |route: &Route| {
+        let nodes = route.steps.iter().map(|step| &analysis.nodes[step.node]);
+        let described = nodes.map(|node| (node.is_idle(), node.describe(scenario, 1.0)));
+        let mediates = |name: &str| ["receive", "convert", "send"].contains(&name);
+        described
+            .filter(|(idle, one)| !idle || mediates(&one.station))
+            .map(|(_, one)| one)
+            .collect()
+    };
+    analysis.routes.iter().map(along).collect()
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Analysis {
+    pub nodes: Vec<Node>,
+    /// For each leg.
+    pub shapes: Vec<Shape>,
+    /// For each flow.
+    pub routes: Vec<Route>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Route {
+    pub steps: Vec<Step>,
+    /// Expected deliveries a second.
+    pub rate: f64,
+    /// Other stations that the flow depends on: those of a tuple space's requests.
+    pub feeders: Vec<usize>,
+}
+
+/// A station on a route.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Step {
+    pub node: usize,
+    /// The lifetime that the message has there.
+    pub lifetime: Lifetime,
+    /// Whether the station's gate is one that the message has just waited for.
+    pub repeats_gate: bool,
+    /// Whether the gate is surely ON if it repeats, and otherwise independent of the way so far.
+    pub predictable: bool,
+}
+
+impl Route {
+    pub fn nodes(&self) -> impl Iterator<Item = usize> {
+        self.steps.iter().map(|step| step.node).chain(self.feeders.iter().copied())
+    }
+}

@@ -1,0 +1,212 @@
+//! One kind of station, with the load that is offered to it.
+
+use ebbtide_spec::outcome::StationResult;
+use ebbtide_spec::{Expiry, Lifetime, Scenario};
+
+use super::Availability;
+use crate::layout::{Design, Place, Stage};
+use crate::station::Mode;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub place: Place,
+    pub design: Design,
+    pub gate: Availability,
+    /// Messages a second over all devices, if nothing is lost on the way.
+    pub total: f64,
+    /// The same for the busiest device.
+    pub peak: f64,
+    /// The part of `total` that has no lifetime to end its wait.
+    pub patient: f64,
+    /// The longest lifetime in the rest.
+    pub lifetime: f64,
+    /// Whether all devices get the same load.
+    pub even: bool,
+    pub upstream: Vec<usize>,
+    /// Whether `total` is what really arrives.
+    pub lossless: bool,
+    /// Whether the arrivals are a Poisson process.
+    pub poisson: bool,
+    /// For a tuple space, the requests a second that empty the busiest shelf.
+    pub requests: Option<f64>,
+    /// Whether it discards a message for its age without spending time on it.
+    pub sheds: bool,
+}
+
+impl Node {
+    pub fn new(place: Place, design: Design, gate: Availability, expiry: Expiry) -> Self {
+        let cheap = expiry == Expiry::Head || design.service.is_none();
+        Self {
+            place,
+            design,
+            gate,
+            total: 0.0,
+            peak: 0.0,
+            patient: 0.0,
+            lifetime: 0.0,
+            even: true,
+            upstream: Vec::new(),
+            lossless: true,
+            poisson: true,
+            requests: None,
+            sheds: design.checks_lifetimes && cheap,
+        }
+    }
+
+    pub fn offer(&mut self, rate: f64, lifetime: Lifetime) {
+        self.total += rate;
+        match lifetime {
+            Lifetime::Seconds(seconds) if self.sheds => self.lifetime = self.lifetime.max(seconds),
+            Lifetime::Zero if self.waits_for_on() || self.design.stage == Stage::Space => {}
+            _ => self.patient += rate,
+        }
+    }
+
+    pub fn waits_for_on(&self) -> bool {
+        self.design.mode == Mode::Hold && self.gate.closes()
+    }
+
+    pub fn drops(&self) -> bool {
+        self.design.mode == Mode::Drop && self.gate.closes()
+    }
+
+    /// Whether a message can spend time in it.
+    pub fn delays(&self) -> bool {
+        self.design.mean_service() > 0.0 || self.waits_for_on() || self.requests.is_some()
+    }
+
+    /// Whether it is left out of reports, since it does nothing.
+    pub fn is_idle(&self) -> bool {
+        !self.delays() && !self.drops()
+    }
+
+    /// The share of the time in which it serves.
+    pub fn serving_share(&self) -> f64 {
+        if self.waits_for_on() { self.gate.share } else { 1.0 }
+    }
+
+    /// The arrival rate that it can just keep up with. `None` if it has no limit.
+    pub fn saturation_rate(&self) -> Option<f64> {
+        match self.serving_share() {
+            0.0 => Some(0.0),
+            share => self.requests.or(Some(share / self.design.mean_service())),
+        }
+        .filter(|rate| rate.is_finite())
+    }
+
+    /// At the busiest device, if `arriving` is the share of the offered load that gets this far.
+    pub fn arrival_rate(&self, arriving: f64) -> f64 {
+        self.peak * arriving + self.design.background
+    }
+
+    pub fn utilization(&self, arriving: f64) -> f64 {
+        // A station that never serves is shown as vastly overloaded, since JSON has no infinity.
+        let limit = self.saturation_rate().map(|rate| rate.max(1e-12));
+        limit.map_or(0.0, |limit| self.arrival_rate(arriving) / limit)
+    }
+
+    /// Whether the messages that nothing removes are enough to saturate it.
+    pub fn is_unstable(&self, arriving: f64) -> bool {
+        let patient =
+            self.arrival_rate(arriving * self.patient / self.total.max(f64::MIN_POSITIVE));
+        let saturates = |limit: f64| patient > 0.0 && patient >= limit * (1.0 - 1e-9);
+        self.design.capacity.is_none() && self.saturation_rate().is_some_and(saturates)
+    }
+
+    /// Whether OFF periods with no finite variance leave its waiting time with no finite mean.
+    pub fn is_heavy_tailed(&self) -> bool {
+        let unbounded = self.patient > 0.0 && self.design.capacity.is_none();
+        self.waits_for_on()
+            && self.gate.share > 0.0
+            && self.gate.remaining_off.is_infinite()
+            && unbounded
+    }
+
+    /// About how long it takes to forget that it started empty.
+    ///
+    /// Its backlog is taken as a reflected Brownian motion, whose mean is within about 1% of its
+    /// limit after four times the variance over the squared drift.
+    pub fn settling_time(&self, arriving: f64) -> f64 {
+        if !self.delays() || self.is_unstable(arriving) || self.serving_share() == 0.0 {
+            return 0.0;
+        }
+        let service =
+            self.requests.map_or(self.design.mean_service(), |rate| rate.max(1e-9).recip());
+        let square = self.design.service.map_or(2.0 * service * service, |s| s.mean_square());
+        let (rate, share) = (self.arrival_rate(arriving), self.serving_share());
+        let off = match self.waits_for_on() {
+            true => self.gate.processes.iter().map(|p| p.mean(false)).fold(0.0, f64::max),
+            false => 0.0,
+        };
+        // Long tails settle slowly, but an infinite one must not make the warm-up so.
+        let remaining = self.gate.remaining_off.min(100.0 * off / share);
+        let variance = rate * square.min(1e3 * service * service)
+            + 2.0 * share * share * (1.0 - share) * remaining;
+        let drift = (share - rate * service).abs();
+        let by_age = if self.patient > 0.0 { f64::INFINITY } else { self.lifetime };
+        let room = self.design.capacity.map_or(f64::INFINITY, |places| f64::from(places) * service);
+        let most = room.min(by_age * share);
+        let backlog = match service {
+            0.0 => 0.0,
+            _ => (variance / (drift * drift)).min(most * most / variance).min(most / drift),
+        };
+        // An expired message keeps its place in a buffer, so a buffer remembers a whole OFF period.
+        let by_age = if self.design.capacity.is_some() { f64::INFINITY } else { by_age };
+        4.0 * backlog + (6.0 * remaining).min(by_age) + 10.0 * service
+    }
+
+    /// What is known of it before any message has passed.
+    pub fn describe(&self, scenario: &Scenario, arriving: f64) -> StationResult {
+        let ((place, name), mut station) = (self.name(scenario), StationResult::default());
+        let kind = match (self.waits_for_on(), self.drops()) {
+            (true, _) => "hold",
+            (_, true) => "drop",
+            _ => "continuous",
+        };
+        (station.place, station.station, station.kind) = (place, name.into(), kind.into());
+        station.arrival_rate = self.arrival_rate(arriving);
+        station.saturation_rate = self.saturation_rate();
+        station.utilization = self.utilization(arriving);
+        station
+    }
+
+    /// The group, broker or bridge, and the station in it.
+    fn name(&self, scenario: &Scenario) -> (String, &'static str) {
+        let group = match self.place {
+            Place::Group(group) => &scenario.groups[group],
+            Place::Leg(leg) => &scenario.groups[scenario.legs[leg].from],
+            Place::Broker(broker) => return (scenario.brokers[broker].name.clone(), "input"),
+            Place::Bridge(bridge) => {
+                let bridge = &scenario.bridges[bridge];
+                let [from, to] = [bridge.from, bridge.to].map(|end| &scenario.brokers[end].name);
+                return (format!("{from} → {to}"), "bridge");
+            }
+        };
+        let mediator = group.mediator.map(|mediator| &scenario.mediators[mediator].name);
+        let station = match (self.design.stage, mediator) {
+            (Stage::SendingApp, Some(_)) => "convert",
+            (Stage::Uplink, Some(_)) => "send",
+            (Stage::Middleware, Some(_)) => "receive",
+            (Stage::SendingApp, None) => "sending app",
+            (Stage::Uplink, None) => "uplink",
+            (Stage::Middleware, None) => "middleware",
+            (Stage::Input, _) => "input",
+            (Stage::Space, _) => "tuple space",
+            (Stage::Downlink, _) => "downlink",
+            (Stage::ReceivingApp, _) => "receiving app",
+            (Stage::Serve, _) => "serve",
+        };
+        let name = mediator.unwrap_or(&group.name);
+        match self.place {
+            Place::Leg(leg) => {
+                (format!("{name} → {}", scenario.groups[scenario.legs[leg].to].name), station)
+            }
+            _ => (name.clone(), station),
+        }
+    }
+
+    pub fn label(&self, scenario: &Scenario) -> String {
+        let (place, station) = self.name(scenario);
+        format!("the {station} station of `{place}`")
+    }
+}

@@ -1,0 +1,119 @@
+//! What is valid in a scenario, but probably not meant.
+
+use ebbtide_spec::outcome::Finding;
+use ebbtide_spec::units::format_number;
+use ebbtide_spec::{Flow, Metric, Role, Scenario};
+
+use super::{Analysis, Node, Possibility, Route};
+
+const NEARLY_SATURATED: f64 = 0.9;
+
+/// Findings that leave the verdict alone. Finding them takes no simulation.
+pub fn warnings(scenario: &Scenario) -> Vec<Finding> {
+    let analysis = Analysis::new(scenario);
+    let loads = analysis.nodes.iter().filter_map(|node| saturation(scenario, node));
+    loads.chain(analysis.warnings_beside_load(scenario)).collect()
+}
+
+impl Analysis {
+    /// A simulation knows each station's load better than these bounds do.
+    pub fn warnings_beside_load(&self, scenario: &Scenario) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        for ((&flow, route), conditions) in
+            scenario.flows.iter().zip(&self.routes).zip(self.conditions(scenario))
+        {
+            let certain = conditions.into_iter().find(|c| c.possibility == Possibility::Certain);
+            let mut nodes = route.nodes().map(|node| &self.nodes[node]);
+            let closed = nodes.find(|node| node.serving_share() == 0.0);
+            let reason = certain.map(|condition| condition.reason);
+            let reason =
+                reason.or(closed.map(|n| format!("{} is never online", n.label(scenario))));
+            let label = label(scenario, flow);
+            let hopeless =
+                reason.map(|reason| format!("No message of {label} can succeed: {reason}."));
+            let hopeless = hopeless.or_else(|| self.unreachable_check(scenario, flow, route));
+            findings.extend(hopeless.map(|message| Finding::note("cannot-succeed", message)));
+        }
+        findings.extend(self.nodes.iter().filter(|node| node.is_heavy_tailed()).map(|node| {
+            let message = format!(
+                "The OFF periods at {} have no finite variance, so the mean response time is \
+                 infinite and any figure for it is chance. Judge by percentiles, or set a lifetime.",
+                node.label(scenario)
+            );
+            Finding::note("heavy-tail", message)
+        }));
+        findings.extend(idle_groups(scenario));
+        findings.extend(unqueued(scenario));
+        findings
+    }
+
+    fn unreachable_check(&self, scenario: &Scenario, flow: Flow, route: &Route) -> Option<String> {
+        let steady = scenario.groups[flow.from].profile.is_none();
+        let exact = self.closed_forms(route).map(|[success, _]| success).filter(|form| form.exact);
+        scenario.checks.iter().filter(|check| check.applies_to(flow)).find_map(|check| {
+            let most = match check.metric {
+                Metric::Throughput if steady => route.rate,
+                Metric::SuccessRate => exact?.value,
+                _ => return None,
+            };
+            let (min, label) = (check.min.filter(|&min| min > most)?, label(scenario, flow));
+            let (metric, most) = (check.metric, format_number(most));
+            Some(format!(
+                "A check asks {label} for a {metric} of {min}; the settings allow {most}."
+            ))
+        })
+    }
+}
+
+fn label(scenario: &Scenario, flow: Flow) -> String {
+    format!("{} → {}", scenario.groups[flow.from].name, scenario.groups[flow.to].name)
+}
+
+fn saturation(scenario: &Scenario, node: &Node) -> Option<Finding> {
+    let limit = node.saturation_rate().filter(|&limit| limit > 0.0)?;
+    let (code, outcome) = match node.utilization(1.0) {
+        ..NEARLY_SATURATED => return None,
+        _ if node.is_unstable(1.0) => ("saturated", "Its queue grows without bound"),
+        1.0.. => ("saturated", "It has to shed the excess"),
+        _ => ("nearly-saturated", "Waits are long and slow to settle"),
+    };
+    let unless = if node.lossless { "" } else { ", unless enough is lost before it" };
+    let [offered, limit] = [node.arrival_rate(1.0), limit].map(format_number);
+    let message = format!(
+        "{offered} messages a second are offered to {}, which saturates at {limit}. \
+         {outcome}{unless}.",
+        node.label(scenario)
+    );
+    Some(Finding::note(code, message))
+}
+
+fn idle_groups(scenario: &Scenario) -> impl Iterator<Item = Finding> {
+    let ingest_test = scenario.groups.iter().all(|g| g.role.sends() && !g.role.is_direct());
+    let groups = scenario.groups.iter().enumerate().filter(move |_| !ingest_test);
+    groups.filter_map(|(index, group)| {
+        let mut legs = scenario.flows.iter().flat_map(|&flow| scenario.route(flow));
+        let direction = if group.role.sends() { "receives from" } else { "sends to" };
+        let message = format!(
+            "The group `{}` is in no flow: nothing {direction} it. Compare roles, topics and brokers.",
+            group.name
+        );
+        (!legs.any(|leg| leg.from == index || leg.to == index))
+            .then(|| Finding::note("no-flow", message))
+    })
+}
+
+fn unqueued(scenario: &Scenario) -> impl Iterator<Item = Finding> {
+    scenario.legs.iter().filter_map(|leg| {
+        let (from, to) = (&scenario.groups[leg.from], &scenario.groups[leg.to]);
+        let goes_offline = to.connectivity.is_some() || to.network.is_some();
+        let downgraded = !from.qos.is_reliable() && to.qos.is_reliable();
+        (from.role == Role::Publisher && downgraded && goes_offline).then(|| {
+            let message = format!(
+                "`{}` publishes at QoS 0 to the reliable `{}`. The model queues those messages \
+                 while a subscriber is offline, but most brokers do not.",
+                from.name, to.name
+            );
+            Finding::note("qos0-not-queued", message)
+        })
+    })
+}

@@ -1,0 +1,112 @@
+//! The stations on the way out of a device and into one, which every pattern shares.
+
+use ebbtide_spec::Expiry;
+use ebbtide_spec::plan::{Birth, DevicePlan, Key, Stream};
+
+use crate::gauge::Meter;
+use crate::layout::{Design, Stage};
+use crate::station::{Job, Loss, Station};
+
+/// A message, and what its sender does with it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Emission {
+    pub birth: Birth,
+    pub job: Job,
+    /// Seeds the message's service draws.
+    pub key: Key,
+    pub uplink: Result<Uplink, Loss>,
+}
+
+/// A message's time in the uplink.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Uplink {
+    pub entered: f64,
+    pub sent: f64,
+}
+
+impl Station {
+    #[inline(always)]
+    pub(crate) fn pass(
+        &mut self,
+        stage: Stage,
+        (arrival, job): (f64, Job),
+        draws: &mut Stream,
+        meter: &mut impl Meter,
+    ) -> Result<f64, Loss> {
+        let visit = self.visit(arrival, job, draws);
+        meter.note(stage, &visit);
+        visit.end
+    }
+}
+
+/// Stations 1 and 2.
+#[derive(Clone, Debug)]
+pub(crate) struct Outbound {
+    app: Station,
+    uplink: Station,
+}
+
+impl Outbound {
+    pub fn new(
+        designs: [Design; 2],
+        own: &DevicePlan,
+        peer: Option<&DevicePlan>,
+        expiry: Expiry,
+    ) -> Self {
+        let [app, uplink] = designs.map(|design| design.build_for(own, peer, expiry));
+        Self { app, uplink }
+    }
+
+    #[inline(always)]
+    pub fn send(
+        &mut self,
+        time: f64,
+        job: Job,
+        key: Key,
+        meter: &mut impl Meter,
+    ) -> Result<Uplink, Loss> {
+        let draws = &mut key.stream();
+        let entered = self.app.pass(Stage::SendingApp, (time, job), draws, meter)?;
+        Ok(Uplink { entered, sent: self.uplink.pass(Stage::Uplink, (entered, job), draws, meter)? })
+    }
+}
+
+/// Stations 4 to 6.
+#[derive(Clone, Debug)]
+pub(crate) struct Inbound {
+    key: Key,
+    downlink: Station,
+    middleware: Station,
+    app: Station,
+}
+
+impl Inbound {
+    pub fn new(designs: [Design; 3], plan: &DevicePlan, expiry: Expiry) -> Self {
+        Self::with_peer(designs, plan, None, expiry)
+    }
+
+    pub fn with_peer(
+        designs: [Design; 3],
+        plan: &DevicePlan,
+        peer: Option<&DevicePlan>,
+        expiry: Expiry,
+    ) -> Self {
+        let [downlink, middleware, app] =
+            designs.map(|design| design.build_for(plan, peer, expiry));
+        Self { key: plan.key, downlink, middleware, app }
+    }
+
+    #[inline(always)]
+    pub fn receive(
+        &mut self,
+        arrival: f64,
+        job: Job,
+        message: Key,
+        meter: &mut impl Meter,
+    ) -> Result<f64, Loss> {
+        let draws = &mut message.with(self.key).stream();
+        let time = self.downlink.pass(Stage::Downlink, (arrival, job), draws, meter)?;
+        let time = self.middleware.pass(Stage::Middleware, (time, job), draws, meter)?;
+        self.app.pass(Stage::ReceivingApp, (time, job), draws, meter)
+    }
+}

@@ -1,0 +1,137 @@
+//! Counts what happens at each kind of station.
+
+use std::ops::Range;
+
+use ebbtide_spec::Scenario;
+use ebbtide_spec::outcome::Fate;
+
+use crate::layout::{Place, Stage};
+use crate::station::Visit;
+
+pub(crate) trait Meter {
+    fn note(&mut self, stage: Stage, visit: &Visit);
+}
+
+/// Agents measure nothing inside a device.
+impl Meter for () {
+    #[inline]
+    fn note(&mut self, _: Stage, _: &Visit) {}
+}
+
+/// Sums over the messages that arrived at a station in the window.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub passed: u64,
+    pub expired: u64,
+    pub overflowed: u64,
+    pub dropped: u64,
+    pub unfinished: u64,
+    /// Seconds, over the messages that passed.
+    pub waiting: f64,
+    pub response: f64,
+}
+
+impl Usage {
+    pub fn arrivals(&self) -> u64 {
+        self.passed + self.expired + self.overflowed + self.dropped + self.unfinished
+    }
+
+    fn merge(&mut self, other: &Self) {
+        self.passed += other.passed;
+        self.expired += other.expired;
+        self.overflowed += other.overflowed;
+        self.dropped += other.dropped;
+        self.unfinished += other.unfinished;
+        self.waiting += other.waiting;
+        self.response += other.response;
+    }
+}
+
+/// The stations of one place, over all its devices.
+#[derive(Clone, Debug)]
+pub(crate) struct Gauge {
+    window: Range<f64>,
+    stages: [Usage; Stage::COUNT],
+    /// The group's requests that reached a tuple space in time.
+    pub requests: u64,
+}
+
+impl Gauge {
+    pub fn usage(&self, stage: Stage) -> &Usage {
+        &self.stages[stage as usize]
+    }
+
+    pub fn note_request(&mut self, time: f64) {
+        self.requests += u64::from(self.window.contains(&time));
+    }
+}
+
+impl Meter for Gauge {
+    #[inline(always)]
+    fn note(&mut self, stage: Stage, visit: &Visit) {
+        if !self.window.contains(&visit.arrival) {
+            return;
+        }
+        let usage = &mut self.stages[stage as usize];
+        match visit.end {
+            Ok(time) => {
+                usage.passed += 1;
+                usage.waiting += visit.began - visit.arrival;
+                usage.response += time - visit.arrival;
+            }
+            Err(loss) => match loss.fate {
+                Fate::Expired => usage.expired += 1,
+                Fate::Overflowed => usage.overflowed += 1,
+                Fate::DroppedOffline => usage.dropped += 1,
+                _ => usage.unfinished += 1,
+            },
+        }
+    }
+}
+
+/// A gauge for every place of a scenario.
+#[derive(Clone, Debug)]
+pub(crate) struct Gauges {
+    gauges: Vec<Gauge>,
+    first_leg: usize,
+    first_broker: usize,
+    first_bridge: usize,
+}
+
+impl Gauges {
+    pub fn new(scenario: &Scenario, window: Range<f64>) -> Self {
+        let first_leg = scenario.groups.len();
+        let first_broker = first_leg + scenario.legs.len();
+        let first_bridge = first_broker + scenario.brokers.len();
+        let gauge = Gauge { window, stages: Default::default(), requests: 0 };
+        let gauges = vec![gauge; first_bridge + scenario.bridges.len()];
+        Self { gauges, first_leg, first_broker, first_bridge }
+    }
+
+    #[inline(always)]
+    fn slot(&self, place: Place) -> usize {
+        match place {
+            Place::Group(group) => group,
+            Place::Leg(leg) => self.first_leg + leg,
+            Place::Broker(broker) => self.first_broker + broker,
+            Place::Bridge(bridge) => self.first_bridge + bridge,
+        }
+    }
+
+    #[inline(always)]
+    pub fn at(&mut self, place: Place) -> &mut Gauge {
+        let slot = self.slot(place);
+        &mut self.gauges[slot]
+    }
+
+    pub fn read(&self, place: Place) -> &Gauge {
+        &self.gauges[self.slot(place)]
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        for (gauge, other) in self.gauges.iter_mut().zip(&other.gauges) {
+            gauge.requests += other.requests;
+            gauge.stages.iter_mut().zip(&other.stages).for_each(|(a, b)| a.merge(b));
+        }
+    }
+}

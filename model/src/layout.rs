@@ -1,0 +1,192 @@
+//! Which stations each pattern has. The simulator and the analysis are both built from this.
+
+use ebbtide_spec::periods::Distribution;
+use ebbtide_spec::plan::{DevicePlan, Gate, Key};
+use ebbtide_spec::{Bridge, Expiry, Group, Interaction, Role, Scenario};
+
+use crate::station::{Mode, Station};
+
+/// What owns a station. Each holds an index into the scenario.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Place {
+    Group(usize),
+    /// A direct sender has stations for each of its peers.
+    Leg(usize),
+    Broker(usize),
+    Bridge(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Stage {
+    SendingApp,
+    Uplink,
+    Input,
+    /// Tuples waiting for a request.
+    Space,
+    Downlink,
+    Middleware,
+    ReceivingApp,
+    Serve,
+}
+
+impl Stage {
+    pub const COUNT: usize = Self::Serve as usize + 1;
+}
+
+/// Which of a device's ON/OFF processes a station obeys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Watch {
+    pub connectivity: bool,
+    pub network: bool,
+}
+
+const NOTHING: Watch = Watch { connectivity: false, network: false };
+const SLEEPS: Watch = Watch { connectivity: true, network: false };
+const OUTAGES: Watch = Watch { connectivity: false, network: true };
+const BOTH: Watch = Watch { connectivity: true, network: true };
+
+/// A station before it has a timeline.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Design {
+    pub stage: Stage,
+    pub mode: Mode,
+    pub service: Option<Distribution>,
+    pub own: Watch,
+    pub peer: Watch,
+    pub checks_lifetimes: bool,
+    pub capacity: Option<u32>,
+    pub background: f64,
+}
+
+impl Design {
+    pub fn new(stage: Stage, rate: Option<f64>, capacity: Option<u32>) -> Self {
+        Self {
+            stage,
+            mode: Mode::Hold,
+            service: rate.map(|rate| Distribution::Exponential { mean: rate.recip() }),
+            own: NOTHING,
+            peer: NOTHING,
+            checks_lifetimes: false,
+            capacity,
+            background: 0.0,
+        }
+    }
+
+    fn link(self, reliable: bool, own: Watch) -> Self {
+        Self { mode: if reliable { Mode::Hold } else { Mode::Drop }, own, ..self }
+    }
+
+    fn checking(self, checks_lifetimes: bool) -> Self {
+        Self { checks_lifetimes, ..self }
+    }
+
+    pub fn mean_service(&self) -> f64 {
+        self.service.map_or(0.0, |service| service.mean())
+    }
+
+    pub fn build(&self, gate: Gate, key: Key, expiry: Expiry) -> Station {
+        let (rate, shaped) = match self.service {
+            Some(Distribution::Exponential { mean }) => (Some(mean.recip()), None),
+            other => (None, other),
+        };
+        let mut station = Station::link(self.mode == Mode::Hold, rate, gate);
+        if let Some(time) = shaped {
+            station = station.serving_for(time);
+        }
+        if self.checks_lifetimes {
+            station = station.checking_lifetimes(expiry);
+        }
+        if self.background > 0.0 {
+            let key = key.named("background").child(self.stage as u64);
+            station = station.with_background(self.background, key);
+        }
+        station.with_capacity(self.capacity)
+    }
+
+    pub fn build_for(
+        &self,
+        own: &DevicePlan,
+        peer: Option<&DevicePlan>,
+        expiry: Expiry,
+    ) -> Station {
+        let peers = peer.map(|peer| peer.processes(self.peer.connectivity, self.peer.network));
+        let processes = own.processes(self.own.connectivity, self.own.network);
+        self.build(own.gate_of(processes.chain(peers.into_iter().flatten())), own.key, expiry)
+    }
+}
+
+/// Stations 1 and 2. A mediator's first one converts.
+pub(crate) fn outbound(group: &Group) -> [Design; 2] {
+    let reliable = group.qos.is_reliable();
+    let app = Design::new(Stage::SendingApp, group.service.process, group.buffer).checking(true);
+    let uplink = Design::new(Stage::Uplink, group.service.transmit, group.buffer);
+    // Without a broker, nothing but the sender can hold a message for a receiver that is offline.
+    let peer = if reliable && group.role.is_direct() { BOTH } else { NOTHING };
+    [
+        Design { own: if reliable { BOTH } else { SLEEPS }, peer, ..app },
+        Design { peer, background: group.background, ..uplink.link(reliable, OUTAGES) },
+    ]
+}
+
+/// Station 3.
+pub(crate) fn input(scenario: &Scenario, broker: usize) -> Design {
+    let claims = &scenario.brokers[broker];
+    let input = Design::new(Stage::Input, claims.process, claims.buffer).checking(true);
+    Design { background: scenario.background[broker], ..input }
+}
+
+/// Station 4 of a broker, towards another broker.
+pub(crate) fn bridge(scenario: &Scenario, bridge: &Bridge) -> Design {
+    let design =
+        Design::new(Stage::Downlink, bridge.transmit, scenario.brokers[bridge.from].buffer);
+    design.link(bridge.reliable, NOTHING).checking(true)
+}
+
+/// Stations 4 to 6, for a subscriber, a reader or a taker.
+pub(crate) fn from_broker(group: &Group, broker_buffer: Option<u32>) -> [Design; 3] {
+    // An app that waits for a reply stays awake.
+    let watch = if group.polls() { OUTAGES } else { BOTH };
+    let downlink = Design::new(Stage::Downlink, group.service.transmit, broker_buffer);
+    let downlink = downlink.link(group.qos.is_reliable(), watch).checking(true);
+    let [middleware, app] = inner(group);
+    [Design { background: group.background, ..downlink }, middleware, app]
+}
+
+/// Stations 5 and 6 of a direct receiver, after a downlink that does nothing.
+pub(crate) fn from_peer(group: &Group) -> [Design; 3] {
+    let [middleware, app] = inner(group);
+    let middleware =
+        if group.qos.is_reliable() { middleware } else { middleware.link(false, BOTH) };
+    [Design::new(Stage::Downlink, None, None), middleware, app]
+}
+
+/// The way of a reply through its client. A sync client stays awake while it waits.
+pub(crate) fn from_server(client: &Group) -> [Design; 3] {
+    let watch = if client.interaction == Interaction::Sync { OUTAGES } else { BOTH };
+    let downlink = Design::new(Stage::Downlink, None, None).link(client.qos.is_reliable(), watch);
+    let [middleware, app] = inner(client);
+    // A reply that was held for its client needs the server's network once more.
+    let peer = if client.qos.is_reliable() { OUTAGES } else { NOTHING };
+    [Design { peer, ..downlink.checking(true) }, middleware, app]
+}
+
+/// A server's work on a request, and its reply's way out. A reply waits for its own client in
+/// [`from_server`], so that one offline client holds up no other.
+pub(crate) fn answer(server: &Group) -> [Design; 3] {
+    debug_assert_eq!(server.role, Role::Server);
+    let sync = server.interaction == Interaction::Sync;
+    let serve = Design::new(Stage::Serve, None, server.buffer).checking(sync);
+    let [app, uplink] = outbound(server).map(|design| Design { peer: NOTHING, ..design });
+    let app = if sync { Design::new(Stage::SendingApp, None, None) } else { app };
+    [Design { service: server.serve, ..serve }, app, uplink]
+}
+
+/// Stations 5 and 6. In a mediator, 6 has merged with the other side's station 1.
+fn inner(group: &Group) -> [Design; 2] {
+    let middleware = Design::new(Stage::Middleware, group.service.process, group.buffer);
+    let app = match group.mediator {
+        None => Design { stage: Stage::ReceivingApp, ..middleware }.checking(true),
+        Some(_) => Design::new(Stage::ReceivingApp, None, None),
+    };
+    [middleware, app]
+}

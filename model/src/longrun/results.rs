@@ -1,0 +1,120 @@
+//! From the sums of the replications to a result.
+
+use ebbtide_spec::outcome::{Estimate, Finding, ModelDetails, RunResult, StationResult};
+use ebbtide_spec::units::{format_number, format_seconds};
+
+use super::schedule::{Schedule, is_transient, settling_time};
+use super::tally::Totals;
+use super::{Length, Study};
+use crate::analysis::Node;
+
+impl Study<'_> {
+    pub(super) fn results(&self, schedule: &Schedule, totals: Totals) -> RunResult {
+        let (scenario, transient) = (self.scenario, is_transient(self.scenario));
+        let nodes = self.loads(Some(&totals));
+        let shown: Vec<_> = (0..nodes.len()).filter(|&node| !nodes[node].0.is_idle()).collect();
+        let stations: Vec<_> =
+            shown.iter().map(|&node| self.station(node, &nodes, &totals)).collect();
+        let mut result = RunResult::new(scenario);
+        result.findings = self.findings(schedule, &nodes, &totals);
+        for (index, group) in result.groups.iter_mut().enumerate() {
+            (group.scheduled, group.sent) =
+                (totals.messages.scheduled[index], totals.messages.sent[index]);
+        }
+        for (index, tally) in totals.messages.flows.into_iter().enumerate() {
+            let (route, flow) = (&self.whole.routes[index], &mut result.flows[index]);
+            let mut estimate = Estimate::default();
+            estimate.unstable = self.route_has(index, &nodes, Node::is_unstable);
+            let place = |node| shown.iter().position(|&shown| shown == node);
+            estimate.route = route.steps.iter().filter_map(|step| place(step.node)).collect();
+            if !estimate.unstable {
+                // The sample gives in this many seconds what the whole fleet does in all of them.
+                let share = self.analysis.routes[index].rate / route.rate;
+                let seconds = totals.seconds * if share > 0.0 { share } else { 1.0 };
+                let heavy = self.route_has(index, &nodes, |node, _| node.is_heavy_tailed());
+                let forms = self.whole.closed_forms(route).filter(|_| !transient);
+                estimate.success_rate = tally.success.share_interval();
+                estimate.mean = tally.mean.interval().filter(|_| !heavy);
+                estimate.closed_success_rate = forms.map(|[success, _]| success);
+                estimate.closed_mean = forms.map(|[_, mean]| mean);
+                estimate.expected_per_window =
+                    tally.counts.expected as f64 / seconds * scenario.duration;
+                flow.predicted = Some(tally.outcome(seconds));
+            }
+            flow.estimate = Some(estimate);
+        }
+        let mut model = ModelDetails::default();
+        (model.transient, model.replications, model.seconds) =
+            (transient, totals.replications, totals.seconds);
+        model.devices = self.sample.groups.iter().map(|group| group.count).collect();
+        let loaded = stations.iter().enumerate().filter(|(_, station)| station.utilization > 0.0);
+        model.bottleneck =
+            loaded.max_by(|a, b| a.1.utilization.total_cmp(&b.1.utilization)).map(|(n, _)| n);
+        model.stations = stations;
+        result.model = Some(model);
+        result
+    }
+
+    fn station(&self, index: usize, nodes: &[(Node, f64)], totals: &Totals) -> StationResult {
+        let ((node, arriving), transient) = (&nodes[index], is_transient(self.scenario));
+        let usage = totals.gauges.read(node.place).usage(node.design.stage);
+        let mut station = node.describe(self.scenario, *arriving);
+        station.unstable = !transient && node.is_unstable(*arriving);
+        if station.unstable {
+            return station;
+        }
+        let mean = |sum: f64| Some(sum / usage.passed as f64).filter(|mean| mean.is_finite());
+        (station.waiting_time, station.response_time) = (mean(usage.waiting), mean(usage.response));
+        station.closed_form = self.whole.closed_response(index, *arriving).filter(|_| !transient);
+        [station.expired, station.overflowed, station.dropped_offline] =
+            [usage.expired, usage.overflowed, usage.dropped]
+                .map(|count| count as f64 / usage.arrivals().max(1) as f64);
+        station
+    }
+
+    fn findings(
+        &self,
+        schedule: &Schedule,
+        nodes: &[(Node, f64)],
+        totals: &Totals,
+    ) -> Vec<Finding> {
+        let (scenario, transient) = (self.scenario, is_transient(self.scenario));
+        let mut findings = Vec::new();
+        for (node, arriving) in nodes {
+            let Some(limit) = node.saturation_rate() else { continue };
+            let [rate, limit] = [node.arrival_rate(*arriving), limit].map(format_number);
+            let label = node.label(scenario);
+            let load =
+                format!("{rate} messages a second reach {label}, which saturates at {limit}.");
+            if node.is_unstable(*arriving) && !transient {
+                let advice = "Its queue grows without bound, so there is no steady state to \
+                              predict. Lower the rate, raise the service rate, or set a buffer.";
+                findings.push(Finding::failure("unstable", format!("{load} {advice}")));
+            } else if node.utilization(*arriving) >= 1.0 {
+                findings.push(Finding::note("saturated", load));
+            }
+        }
+        let needed = settling_time(&self.sample, &self.analysis, nodes);
+        if !transient && needed > 3.0 * schedule.window.start {
+            let [needed, given] = [needed, schedule.window.start].map(format_seconds);
+            let message = format!(
+                "The queues need about {needed} to settle, and each replication could be given \
+                 only {given}. Waits and losses are probably higher than shown."
+            );
+            findings.push(Finding::doubt("not-settled", message));
+        }
+        if let Length::Precision(precision) = self.options.length {
+            findings.extend(self.imprecise(totals, nodes, precision).map(|flow| {
+                let flow = scenario.flows[flow];
+                let [from, to] = [flow.from, flow.to].map(|group| &scenario.groups[group].name);
+                let message = format!(
+                    "{from} → {to} did not reach the precision of {precision} within the limit of \
+                     work. Read its intervals, or ask for more with --messages."
+                );
+                Finding::note("imprecise", message)
+            }));
+        }
+        findings.extend(self.whole.warnings_beside_load(scenario));
+        findings
+    }
+}

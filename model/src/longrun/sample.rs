@@ -1,0 +1,70 @@
+//! Leaves out the devices that cannot tell the simulator anything new.
+//!
+//! Devices of one group differ only in their draws. If they also never wait for each other, one of
+//! them over many replications gives the same answer as the whole fleet.
+
+use ebbtide_spec::{Group, Role, Scenario};
+
+use crate::analysis::{Analysis, Shape};
+
+/// Receivers that all get every message are independent of each other, so this many will do.
+const MOST_COPIES: u32 = 16;
+
+/// The scenario with only the devices that have to be simulated.
+pub(super) fn reduce(scenario: &Scenario, analysis: &Analysis) -> Scenario {
+    let mut sample = scenario.clone();
+    sample.file = Default::default();
+    let legs = || scenario.legs.iter().zip(&analysis.shapes);
+    for (index, group) in scenario.groups.iter().enumerate() {
+        let mut own_legs = legs().filter(|(leg, _)| leg.from == index);
+        let alone = group.originates()
+            && (group.role.is_direct() || !broker_queues(scenario, group))
+            && own_legs.all(|(leg, shape)| {
+                let to = &scenario.groups[leg.to];
+                let heard: Vec<_> =
+                    legs().filter(|(l, _)| l.to == leg.to).map(|(_, s)| s).collect();
+                let plain = leg.bridges.is_empty() && to.mediator.is_none() && !to.role.polls();
+                let apart = !queues(to) || (one_sender_each(&heard) && !to.competes());
+                plain && apart && shape.senders == group.count
+            });
+        let copies = matches!(group.role, Role::Subscriber | Role::Consumer)
+            && group.topic.is_fixed()
+            && !group.competes()
+            // Subscriptions take a broker's time, like any message.
+            && (group.session.is_none() || group.role.is_direct() || !broker_queues(scenario, group));
+        sample.groups[index].count = match (alone, copies) {
+            (true, _) => 1,
+            (_, true) => group.count.min(MOST_COPIES),
+            _ => group.count,
+        };
+    }
+    for (index, group) in scenario.groups.iter().enumerate() {
+        if !group.role.sends() && !group.polls() && group.session.is_none() {
+            let heard = scenario.legs.iter().filter(|leg| leg.to == index).map(|leg| {
+                let senders = sample.groups[leg.from].count;
+                let ends = (0..senders).map(|sender| sample.reach(leg.from, index, sender).end);
+                if senders == 1 { ends.max().unwrap_or(0) } else { sample.groups[index].count }
+            });
+            sample.groups[index].count = heard.max().unwrap_or(0).max(1);
+        }
+    }
+    sample
+}
+
+fn broker_queues(scenario: &Scenario, group: &Group) -> bool {
+    let broker = &scenario.brokers[group.broker];
+    broker.process.is_some() || broker.buffer.is_some()
+}
+
+/// Whether one sender's messages can delay or displace another's inside a receiver.
+fn queues(receiver: &Group) -> bool {
+    let service = receiver.service;
+    service.process.or(service.transmit).is_some()
+        || receiver.serve.is_some()
+        || receiver.buffer.is_some()
+}
+
+fn one_sender_each(heard: &[&Shape]) -> bool {
+    let reached = heard.iter().map(|shape| shape.to_each.len()).max().unwrap_or(0);
+    (0..=reached).all(|device| heard.iter().map(|shape| shape.fan_in(device)).sum::<f64>() <= 1.0)
+}

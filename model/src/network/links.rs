@@ -1,0 +1,94 @@
+//! A message's way over a direct link, and through a mediator.
+
+use std::ops::Range;
+
+use ebbtide_spec::DeviceId;
+use ebbtide_spec::plan::{DevicePlan, Key};
+
+use super::{Audience, Hop, Message, Network, Observer};
+use crate::ends::{Emission, Outbound};
+use crate::layout::{self, Place};
+use crate::station::Loss;
+
+/// The side of a mediator that converts and sends.
+pub(super) struct Outlet {
+    key: Key,
+    audiences: Range<usize>,
+    /// One for each audience if they are direct, and otherwise one for the broker.
+    outbounds: Vec<Outbound>,
+}
+
+impl<'a, O: Observer> Network<'a, O> {
+    pub(super) fn peer_plan(&self, audience: usize) -> DevicePlan<'a> {
+        let Audience { group, devices, .. } = &self.audiences[audience];
+        self.scenario.plan(DeviceId { group: *group, index: devices.start }, self.span.horizon)
+    }
+
+    pub(super) fn outlet(&mut self, group: usize) -> Outlet {
+        let device = DeviceId { group, index: 0 };
+        let plan = self.scenario.plan(device, self.span.horizon);
+        let (audiences, designs) = (self.add_audiences(device), layout::outbound(plan.group));
+        let outbound =
+            |peer| Outbound::new(designs, &plan, Option::as_ref(&peer), self.scenario.expiry);
+        let outbounds = match plan.group.role.is_direct() {
+            true => audiences.clone().map(|link| outbound(Some(self.peer_plan(link)))).collect(),
+            false => vec![outbound(None)],
+        };
+        Outlet { key: plan.key, audiences, outbounds }
+    }
+
+    /// Plays a message that is sent to a server or a consumer, and its reply if it gets one.
+    #[inline(never)]
+    pub(super) fn reach_peer(
+        &mut self,
+        sent: f64,
+        message: &mut Message,
+        audience: usize,
+        replies: Option<usize>,
+    ) {
+        let Audience { leg, group, devices } = self.audiences[audience].clone();
+        let (Emission { job, key, .. }, delay) =
+            (message.emission, self.delay(self.scenario.groups[group].broker));
+        message.note_passage(sent, sent + delay);
+        let peer = &mut self.receivers[group].peers[devices.start as usize];
+        let gauge = self.gauges.at(Place::Group(group));
+        let mut end = peer.inbound.receive(sent + delay, job, key, gauge);
+        if let (Ok(received), Some(replies)) = (end, replies)
+            && let Some(reply) = peer.answer_metered(received, job, key, gauge)
+        {
+            let (client, gauge) = (&mut self.replies[replies].0, self.gauges.at(Place::Leg(leg)));
+            end = reply.sent.and_then(|sent| client.receive(sent + delay, reply.job, key, gauge));
+            message.emission.job = reply.job;
+        }
+        self.finish(message, group, devices.start, end);
+    }
+
+    /// Passes on a message that a mediator has received, or its loss.
+    #[inline(never)]
+    pub(super) fn mediate(&mut self, mediator: usize, message: &Message, end: Result<f64, Loss>) {
+        let audiences = self.outlets[mediator].audiences.clone();
+        let group = self.scenario.mediators[mediator].to;
+        let settings = &self.scenario.groups[group];
+        for way in 0..self.outlets[mediator].outbounds.len() {
+            let (audience, direct) = (audiences.start + way, settings.role.is_direct());
+            let (reached, place) = match direct {
+                true => (audience..audience + 1, Place::Leg(self.audiences[audience].leg)),
+                false => (audiences.clone(), Place::Group(group)),
+            };
+            let (outlet, gauge) = (&mut self.outlets[mediator], self.gauges.at(place));
+            let key = message.emission.key.with(outlet.key).child(way as u64);
+            let send = |time| outlet.outbounds[way].send(time, message.emission.job, key, gauge);
+            match end.and_then(send) {
+                Ok(uplink) => {
+                    let (broker, message) = (settings.broker, message.clone());
+                    let hop = match direct {
+                        true => Hop::Peer { message, audience },
+                        false => Hop::Broker { broker, bridge: None, message, audiences: reached },
+                    };
+                    self.pending.push(uplink.sent, hop);
+                }
+                Err(loss) => reached.for_each(|audience| self.lose(message, audience, loss)),
+            }
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! All the devices of a scenario, joined through their brokers, mediators and links.
+//!
+//! Only a station that several senders share needs their messages in order of time. So each sender
+//! is wound forward to its next send, the earliest send goes first, and a message is then played
+//! as far as it can go: to its end, or to the next shared station, for which it is queued again.
+
+mod brokers;
+mod due;
+mod links;
+mod sources;
+mod space;
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use ebbtide_spec::outcome::Fate;
+use ebbtide_spec::plan::Key;
+use ebbtide_spec::{DeviceId, Interaction, Role, Scenario};
+
+use self::brokers::Subscription;
+use self::due::{Due, Pending};
+use self::links::Outlet;
+use self::sources::Source;
+use self::space::{Shelf, Tuple};
+use crate::direct::{Receiver, Replies};
+use crate::ends::Emission;
+use crate::gauge::Gauges;
+use crate::layout;
+use crate::pubsub::Subscriber;
+use crate::station::{Loss, Station};
+
+/// One expected delivery and its end.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery<'a> {
+    /// An index into the scenario's flows.
+    pub flow: usize,
+    pub sender: u32,
+    /// Where receivers compete, the one that got the message, or else the first that could have.
+    pub receiver: u32,
+    /// Once an async request has been answered, the job in it is that of the reply.
+    pub emission: &'a Emission,
+    /// `None` if the message never got through the first broker's input, or to its direct peer.
+    pub passage: Option<Passage>,
+    /// When the receiving app got the message. For a request, when the client's app got the reply.
+    pub end: Result<f64, Loss>,
+}
+
+/// A message's way from its sender to the queues of its receivers.
+#[derive(Clone, Copy, Debug)]
+pub struct Passage {
+    pub sent: f64,
+    /// When it joined the receiver's queue, or got as far as it did.
+    pub routed: f64,
+}
+
+/// Told of every message. Those that go through one broker straight to a subscriber come in the
+/// order in which they were sent.
+pub trait Observer {
+    /// A direct sender emits a copy for each of its receivers.
+    fn emitted(&mut self, sender: DeviceId, emission: &Emission);
+    fn settled(&mut self, delivery: &Delivery);
+}
+
+/// Plays every message born before `horizon` to its end. While the network is stable, memory
+/// depends on the devices only.
+///
+/// `delays` holds each broker's pure delay; a broker past its end has none. A direct link has the
+/// delay of its receiver's `broker`, in each direction.
+pub fn simulate(scenario: &Scenario, horizon: f64, delays: &[f64], observer: &mut impl Observer) {
+    let span = Span { births_until: horizon, horizon };
+    play(scenario, span, delays, &mut Gauges::new(scenario, 0.0..0.0), observer);
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Span {
+    pub births_until: f64,
+    /// When every gate closes for good.
+    pub horizon: f64,
+}
+
+pub(crate) fn play<O: Observer>(
+    scenario: &Scenario,
+    span: Span,
+    delays: &[f64],
+    gauges: &mut Gauges,
+    observer: &mut O,
+) {
+    let mut network = Network::new(scenario, span, delays, gauges, observer);
+    let mut sources = Source::all(&mut network);
+    let sends = sources.iter_mut().map(|source| source.advance(&mut network));
+    let mut due = Due::new(sends.collect());
+    loop {
+        let (sent, index) = due.earliest();
+        while let Some((time, hop)) = network.pending.pop_until(sent) {
+            network.resume(time, hop);
+        }
+        if sent == f64::INFINITY {
+            return network.empty_spaces();
+        }
+        let source = &mut sources[index];
+        source.send(sent, &mut network);
+        due.replace_earliest(source.advance(&mut network));
+    }
+}
+
+/// The devices of one group that a sender reaches.
+#[derive(Clone, Debug)]
+struct Audience {
+    leg: usize,
+    group: usize,
+    devices: Range<u32>,
+}
+
+/// A message on its way.
+#[derive(Clone, Debug)]
+struct Message {
+    origin: DeviceId,
+    emission: Emission,
+    passage: Option<Passage>,
+}
+
+/// A message that left a bridge or a mediator, and waits for its turn at a shared station.
+#[derive(Debug)]
+enum Hop {
+    Broker { broker: usize, bridge: Option<usize>, message: Message, audiences: Range<usize> },
+    Peer { message: Message, audience: usize },
+}
+
+/// The receiving side of one group. Only what its role needs is filled.
+#[derive(Default)]
+struct Receivers {
+    subscribers: Vec<Subscriber>,
+    subscriptions: Vec<Subscription>,
+    peers: Vec<Receiver>,
+    shelves: Vec<Shelf>,
+    /// Whose turn it is in a shared subscription.
+    turn: u64,
+}
+
+struct Network<'a, O> {
+    scenario: &'a Scenario,
+    span: Span,
+    delays: &'a [f64],
+    gauges: &'a mut Gauges,
+    observer: &'a mut O,
+    /// The flow from each group to each group.
+    flows: Vec<usize>,
+    audiences: Vec<Audience>,
+    inputs: Vec<(Station, Key)>,
+    bridges: Vec<(Station, Key)>,
+    receivers: Vec<Receivers>,
+    replies: Vec<Replies>,
+    outlets: Vec<Outlet>,
+    latest_tuple: Option<Rc<Tuple>>,
+    pending: Pending<Hop>,
+}
+
+impl<'a, O: Observer> Network<'a, O> {
+    fn new(
+        scenario: &'a Scenario,
+        span: Span,
+        delays: &'a [f64],
+        gauges: &'a mut Gauges,
+        observer: &'a mut O,
+    ) -> Self {
+        let (groups, expiry) = (scenario.groups.len(), scenario.expiry);
+        let mut flows = vec![usize::MAX; groups * groups];
+        for (index, flow) in scenario.flows.iter().enumerate() {
+            flows[flow.from * groups + flow.to] = index;
+        }
+        let inputs = (0..scenario.brokers.len()).map(|broker| {
+            let key = scenario.broker_key(broker);
+            (layout::input(scenario, broker).build(Default::default(), key, expiry), key)
+        });
+        let bridges = scenario.bridges.iter().enumerate().map(|(index, bridge)| {
+            let (gate, key) =
+                (scenario.bridge_gate(index, span.horizon), scenario.bridge_key(index));
+            (layout::bridge(scenario, bridge).build(gate, key, expiry), key)
+        });
+        let mut network = Self {
+            scenario,
+            span,
+            delays,
+            gauges,
+            observer,
+            flows,
+            audiences: Vec::new(),
+            inputs: inputs.collect(),
+            bridges: bridges.collect(),
+            receivers: (0..groups).map(|group| Receivers::new(scenario, group, span)).collect(),
+            replies: Vec::new(),
+            outlets: Vec::new(),
+            latest_tuple: None,
+            pending: Pending::default(),
+        };
+        network.outlets = scenario.mediators.iter().map(|m| network.outlet(m.to)).collect();
+        network
+    }
+
+    /// Notes whom a sender reaches: one audience for each direct link, or else for each leg.
+    fn add_audiences(&mut self, sender: DeviceId) -> Range<usize> {
+        let (scenario, first) = (self.scenario, self.audiences.len());
+        let legs = scenario.legs.iter().enumerate().filter(|(_, leg)| leg.from == sender.group);
+        for (leg, group) in legs.map(|(index, leg)| (index, leg.to)) {
+            let devices = scenario.reach(sender.group, group, sender.index);
+            if scenario.groups[group].role.is_direct() {
+                let link = |device| Audience { leg, group, devices: device..device + 1 };
+                self.audiences.extend(devices.map(link));
+            } else if !devices.is_empty() {
+                self.audiences.push(Audience { leg, group, devices });
+            }
+        }
+        // Readers that are already waiting see a tuple before a taker removes it.
+        self.audiences[first..].sort_by_key(|a| scenario.groups[a.group].role == Role::Taker);
+        first..self.audiences.len()
+    }
+
+    #[inline]
+    fn delay(&self, broker: usize) -> f64 {
+        self.delays.get(broker).copied().unwrap_or(0.0)
+    }
+
+    fn resume(&mut self, time: f64, hop: Hop) {
+        match hop {
+            Hop::Broker { broker, bridge, mut message, audiences } => {
+                self.enter_broker(time, broker, bridge, &mut message, audiences);
+            }
+            Hop::Peer { mut message, audience } => {
+                self.reach_peer(time, &mut message, audience, None)
+            }
+        }
+    }
+
+    /// Ends a message at one receiver, or hands it on if that is a mediator.
+    #[inline(always)]
+    fn finish(&mut self, message: &Message, group: usize, receiver: u32, end: Result<f64, Loss>) {
+        if let Some(mediator) = self.scenario.groups[group].mediator {
+            return self.mediate(mediator, message, end);
+        }
+        self.observer.settled(&Delivery {
+            flow: self.flows[message.origin.group * self.scenario.groups.len() + group],
+            sender: message.origin.index,
+            receiver,
+            emission: &message.emission,
+            passage: message.passage,
+            end,
+        });
+    }
+
+    /// Ends every delivery that an audience expects of a message.
+    #[inline]
+    fn lose(&mut self, message: &Message, audience: usize, loss: Loss) {
+        let Audience { group, devices, .. } = self.audiences[audience].clone();
+        let expecting = if self.scenario.groups[group].competes() { 1 } else { devices.len() };
+        for device in devices.take(expecting) {
+            let stream = self.receivers[group].subscriptions.get_mut(device as usize);
+            if stream.is_none_or(|stream| stream.expects(message.emission.birth.time)) {
+                self.finish(message, group, device, Err(loss));
+            }
+        }
+    }
+}
+
+impl Receivers {
+    fn new(scenario: &Scenario, index: usize, span: Span) -> Self {
+        let (group, expiry) = (&scenario.groups[index], scenario.expiry);
+        let plans = || {
+            let devices = (0..group.count).map(|device| DeviceId { group: index, index: device });
+            devices.map(|device| scenario.plan(device, span.horizon))
+        };
+        let mut receivers = Self::default();
+        if group.role.sends() {
+            return receivers;
+        } else if group.role.is_direct() {
+            receivers.peers = plans().map(|plan| Receiver::new(&plan, expiry)).collect();
+            return receivers;
+        }
+        let buffer = scenario.brokers[group.broker].buffer;
+        receivers.subscribers =
+            plans().map(|plan| Subscriber::new(&plan, expiry, buffer)).collect();
+        if group.interaction == Interaction::Stream {
+            receivers.subscriptions =
+                plans().map(|plan| Subscription::new(&plan, expiry)).collect();
+        } else if group.polls() {
+            receivers.shelves.resize_with(shelves(group) as usize, Shelf::default);
+        }
+        receivers
+    }
+}
+
+/// Takers with one template compete for one queue of tuples. Otherwise each device has its own.
+pub(crate) fn shelves(group: &ebbtide_spec::Group) -> u32 {
+    if group.competes() { group.topic.distinct(group.count) } else { group.count }
+}
+
+fn expired(time: f64) -> Loss {
+    Loss { fate: Fate::Expired, time }
+}

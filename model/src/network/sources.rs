@@ -1,0 +1,128 @@
+//! The devices that put something on the wire of their own accord.
+
+use std::ops::Range;
+
+use ebbtide_spec::{DeviceId, Interaction};
+
+use super::{Message, Network, Observer};
+use crate::direct::{Replies, Sender};
+use crate::layout::Place;
+use crate::pubsub::Publisher;
+use crate::stream::{Session, Sessions};
+
+/// A device, wound forward to the next thing that leaves it.
+pub(super) struct Source {
+    next: Option<Message>,
+    device: DeviceId,
+    kind: Kind,
+}
+
+enum Kind {
+    Messages { publisher: Publisher, audiences: Range<usize> },
+    Link { sender: Sender, audience: usize, replies: Option<usize> },
+    Requests(Publisher),
+    Subscriptions { sessions: Sessions, current: Option<Session> },
+}
+
+impl Source {
+    pub fn all<O: Observer>(network: &mut Network<O>) -> Vec<Self> {
+        let (scenario, horizon) = (network.scenario, network.span.horizon);
+        let (expiry, mut sources) = (scenario.expiry, Vec::new());
+        for (index, group) in scenario.groups.iter().enumerate() {
+            let subscribes = group.interaction == Interaction::Stream && !group.role.is_direct();
+            if !(group.originates() || group.polls() || subscribes) {
+                continue;
+            }
+            sources.reserve_exact(group.count as usize);
+            for device in (0..group.count).map(|device| DeviceId { group: index, index: device }) {
+                let plan = scenario.plan(device, horizon);
+                let audiences = network.add_audiences(device);
+                let mut add = |kind| sources.push(Self { next: None, device, kind });
+                if subscribes {
+                    let sessions = Sessions::of_subscriber(&plan, expiry);
+                    add(Kind::Subscriptions { sessions, current: None });
+                } else if group.polls() {
+                    add(Kind::Requests(Publisher::new(&plan, expiry)));
+                } else if !group.role.is_direct() {
+                    add(Kind::Messages { publisher: Publisher::new(&plan, expiry), audiences });
+                } else {
+                    for audience in audiences {
+                        let peer = network.peer_plan(audience);
+                        let replies = group.interaction.is_answered().then(|| {
+                            network.replies.push(Replies::new(&plan, &peer, expiry));
+                            network.replies.len() - 1
+                        });
+                        let sender = Sender::new(&plan, &peer, expiry);
+                        add(Kind::Link { sender, audience, replies });
+                    }
+                }
+            }
+        }
+        sources
+    }
+
+    /// Settles the messages that end inside the device, and returns when the next one is sent.
+    #[inline(always)]
+    pub fn advance<O: Observer>(&mut self, network: &mut Network<O>) -> f64 {
+        let (origin, until) = (self.device, network.span.births_until);
+        loop {
+            let own = Place::Group(origin.group);
+            let (emission, audiences) = match &mut self.kind {
+                Kind::Messages { publisher, audiences } => {
+                    (publisher.emit(network.gauges.at(own)), Some(audiences.clone()))
+                }
+                Kind::Link { sender, audience, .. } => {
+                    let gauge = network.gauges.at(Place::Leg(network.audiences[*audience].leg));
+                    (sender.emit(until, gauge), Some(*audience..*audience + 1))
+                }
+                Kind::Requests(publisher) => (publisher.emit(network.gauges.at(own)), None),
+                Kind::Subscriptions { sessions, current } => {
+                    *current = sessions.next();
+                    (current.map(|session| session.request), None)
+                }
+            };
+            let Some(emission) = emission.filter(|emission| emission.birth.time < until) else {
+                return f64::INFINITY;
+            };
+            if audiences.is_some() {
+                network.observer.emitted(origin, &emission);
+            }
+            let message = self.next.insert(Message { origin, emission, passage: None });
+            match emission.uplink {
+                Ok(uplink) => return uplink.sent,
+                Err(loss) => {
+                    for audience in audiences.unwrap_or_default() {
+                        network.lose(message, audience, loss);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Puts on the wire what [`Self::advance`] stopped at.
+    #[inline(always)]
+    pub fn send<O: Observer>(&mut self, sent: f64, network: &mut Network<O>) {
+        let Some(message) = &mut self.next else { return };
+        let broker = network.scenario.groups[self.device.group].broker;
+        match &self.kind {
+            Kind::Messages { audiences, .. } => {
+                network.enter_broker(sent, broker, None, message, audiences.clone());
+            }
+            Kind::Link { audience, replies, .. } => {
+                network.reach_peer(sent, message, *audience, *replies);
+            }
+            Kind::Requests(_) => {
+                if let Ok(time) = network.pass_input(sent, broker, &message.emission) {
+                    network.request(time, self.device, message.emission.job);
+                }
+            }
+            Kind::Subscriptions { current, .. } => {
+                let passed = network.pass_input(sent, broker, &message.emission);
+                let subscriptions = &mut network.receivers[self.device.group].subscriptions;
+                if let Some(session) = current {
+                    subscriptions[self.device.index as usize].open(session, passed);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Tuples and requests waiting for each other in a tuple space.
+//!
+//! A request gets the oldest matching tuple that its device has not had, or waits for one until its
+//! timeout. A take removes the tuple for everyone.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use ebbtide_spec::outcome::Fate;
+use ebbtide_spec::{DeviceId, Role};
+
+use super::{Audience, Message, Network, Observer, expired};
+use crate::gauge::Meter;
+use crate::layout::{Place, Stage};
+use crate::station::{Job, Loss, Visit};
+
+/// What matches one template. One of its two queues is always empty.
+#[derive(Default)]
+pub(super) struct Shelf {
+    tuples: VecDeque<Rc<Tuple>>,
+    /// The device and the deadline of each waiting request.
+    requests: VecDeque<(u32, f64)>,
+}
+
+pub(super) struct Tuple {
+    message: Message,
+    stored: f64,
+    /// When it expires or was taken.
+    gone: Cell<f64>,
+}
+
+impl<O: Observer> Network<'_, O> {
+    #[inline(never)]
+    pub(super) fn store(&mut self, time: f64, message: &Message, audience: usize) {
+        // The audiences of one tuple come one after the other, and share it.
+        let same = |tuple: &Rc<Tuple>| tuple.message.emission.key == message.emission.key;
+        let tuple = self.latest_tuple.take().filter(same).unwrap_or_else(|| {
+            let job = message.emission.job;
+            let gone = Cell::new(if job.impatient { time } else { job.deadline });
+            Rc::new(Tuple { message: message.clone(), stored: time, gone })
+        });
+        let Audience { group, devices, .. } = self.audiences[audience].clone();
+        let expecting = if self.scenario.groups[group].competes() { 1 } else { devices.len() };
+        for shelf in devices.take(expecting) {
+            self.clear(time, group, shelf);
+            let Shelf { tuples, requests } = &mut self.receivers[group].shelves[shelf as usize];
+            match requests.pop_front() {
+                Some((index, deadline)) => {
+                    self.reply(time, DeviceId { group, index }, deadline, &tuple)
+                }
+                None => tuples.push_back(tuple.clone()),
+            }
+        }
+        self.latest_tuple = Some(tuple);
+    }
+
+    #[inline(never)]
+    pub(super) fn request(&mut self, time: f64, device: DeviceId, job: Job) {
+        self.gauges.at(Place::Group(device.group)).note_request(time);
+        let shelf = device.index % self.receivers[device.group].shelves.len() as u32;
+        self.clear(time, device.group, shelf);
+        let Shelf { tuples, requests } = &mut self.receivers[device.group].shelves[shelf as usize];
+        match tuples.pop_front() {
+            Some(tuple) => self.reply(time, device, job.deadline, &tuple),
+            None => requests.push_back((device.index, job.deadline)),
+        }
+    }
+
+    /// A mediator's take is always waiting, so readers that were not lose the tuple.
+    pub(super) fn take_at_once(&mut self, time: f64, message: &Message, role: Role) {
+        let same = |tuple: &&Rc<Tuple>| tuple.message.emission.key == message.emission.key;
+        if let Some(tuple) = self.latest_tuple.as_ref().filter(same).filter(|_| role == Role::Taker)
+        {
+            tuple.gone.set(time);
+        }
+    }
+
+    /// Settles the tuples that no request came for.
+    pub(super) fn empty_spaces(&mut self) {
+        for group in 0..self.receivers.len() {
+            for shelf in 0..self.receivers[group].shelves.len() as u32 {
+                for tuple in
+                    std::mem::take(&mut self.receivers[group].shelves[shelf as usize].tuples)
+                {
+                    self.discard(&tuple, group, shelf);
+                }
+            }
+        }
+    }
+
+    /// Removes what is out of date from the heads of a shelf's queues.
+    fn clear(&mut self, time: f64, group: usize, shelf: u32) {
+        loop {
+            let Shelf { tuples, requests } = &mut self.receivers[group].shelves[shelf as usize];
+            while requests.pop_front_if(|(_, deadline)| *deadline < time).is_some() {}
+            match tuples.pop_front_if(|tuple| tuple.gone.get() <= time) {
+                Some(tuple) => self.discard(&tuple, group, shelf),
+                None => return,
+            }
+        }
+    }
+
+    fn discard(&mut self, tuple: &Tuple, group: usize, shelf: u32) {
+        let end = Err(match tuple.gone.get() {
+            time @ f64::INFINITY => Loss { fate: Fate::Unfinished, time },
+            time => expired(time),
+        });
+        let visit = Visit { arrival: tuple.stored, began: tuple.stored, end };
+        self.gauges.at(Place::Group(group)).note(Stage::Space, &visit);
+        self.finish(&tuple.message, group, shelf, end);
+    }
+
+    fn reply(
+        &mut self,
+        time: f64,
+        DeviceId { group, index }: DeviceId,
+        timeout: f64,
+        tuple: &Tuple,
+    ) {
+        if self.scenario.groups[group].role == Role::Taker {
+            tuple.gone.set(time);
+        }
+        let gauge = self.gauges.at(Place::Group(group));
+        gauge.note(Stage::Space, &Visit { arrival: tuple.stored, began: time, end: Ok(time) });
+        let emission = &tuple.message.emission;
+        let job = Job { deadline: emission.job.deadline.min(timeout), ..emission.job };
+        let inbound = &mut self.receivers[group].subscribers[index as usize].0;
+        let end = inbound.receive(time, job, emission.key, gauge);
+        self.finish(&tuple.message, group, index, end);
+    }
+}

@@ -1,0 +1,205 @@
+//! Each pattern against a limit case that is solved by hand.
+
+use ebbtide_model::direct::{Receiver, Replies, Sender};
+use ebbtide_model::paired;
+use ebbtide_spec::DeviceId;
+
+use crate::{assert_flow, assert_near, codes, outcome, predict, scenario};
+
+const MESSAGES: u64 = 1_000_000;
+/// Offline a quarter of the time, and then for 1 s more on average.
+const SLEEPS: &str = "connectivity: {online: 3s, offline: 1s}";
+const OUTAGES: &str = "network: {online: 3s, offline: 1s}";
+
+#[track_caller]
+fn assert_pair(sender: &str, receiver: &str, success: f64, mean: f64) {
+    let groups = [format!("name: a, topic: t, {sender}"), format!("name: b, topic: t, {receiver}")];
+    assert_flow(&predict(&scenario(&[&groups[0], &groups[1]], ""), MESSAGES), 0, success, mean);
+}
+
+#[test]
+fn a_reliable_one_way_message_waits_until_both_ends_are_online() {
+    // With mean waits w1 while one is OFF and w2 while both are: w2 = 1/2 + w1, and
+    // w1 = 3/4 + w2/4. So w1 = 7/6 and w2 = 5/3, with chances 6/16 and 1/16.
+    for (sender, receiver) in [("client", "server"), ("producer", "consumer")] {
+        let sender = format!("role: {sender}, rate: 1, {SLEEPS}");
+        assert_pair(&sender, &format!("role: {receiver}, {SLEEPS}"), 1.0, 13.0 / 24.0);
+    }
+}
+
+#[test]
+fn an_unreliable_one_way_message_needs_the_network_and_the_receiver() {
+    let sender = format!("role: client, rate: 0.5, qos: 0, {OUTAGES}, {SLEEPS}");
+    assert_pair(&sender, &format!("role: server, {SLEEPS}"), 9.0 / 16.0, 0.25);
+}
+
+#[test]
+fn a_sync_request_succeeds_if_its_queue_and_service_fit_the_timeout() {
+    // M/M/1 with room for 2 a second more: the time is exponential with mean 1/2.
+    let groups = [
+        "name: c, role: client, count: 4, topic: t, rate: 0.5, timeout: 1s",
+        "name: s, role: server, topic: t, serve: 250ms",
+    ];
+    let late = (-2.0_f64).exp();
+    let mean = (0.5 - 1.5 * late) / (1.0 - late);
+    assert_flow(&predict(&scenario(&groups, "expiry: exit"), MESSAGES), 0, 1.0 - late, mean);
+}
+
+#[test]
+fn a_sync_request_waits_for_the_server_and_its_client_stays_awake() {
+    // 2 s less 0.5 s of serving leave 1.5 s to wait. Requests are too rare to queue.
+    let late = 0.25 * (-1.5_f64).exp();
+    let mean = 0.5 + (0.25 - 2.5 * late) / (1.0 - late);
+    let server = format!("role: server, serve: fixed(500ms), {SLEEPS}");
+    let groups = [
+        "name: c, topic: t, role: client, rate: 0.01, timeout: 2s",
+        &format!("name: s, topic: t, {server}"),
+    ];
+    assert_flow(&predict(&scenario(&groups, ""), 100_000), 0, 1.0 - late, mean);
+    // Only the request waits for a client that sleeps.
+    let client =
+        "role: client, rate: 0.01, timeout: 60s, connectivity: {online: 30s, offline: 10s}";
+    let groups = [
+        &format!("name: c, topic: t, {client}"),
+        "name: s, topic: t, role: server, serve: fixed(1s)",
+    ];
+    let result = predict(&scenario(&groups, ""), 100_000);
+    assert!(result.model.unwrap().stations.iter().all(|station| station.station != "downlink"));
+}
+
+#[test]
+fn an_unreliable_reply_needs_the_network_to_be_up_again() {
+    // Up now, and up 1 s later: 3/4 × (3/4 + e^(−4/3) / 4).
+    let success = 0.75 * (0.75 + 0.25 * (-4.0_f64 / 3.0).exp());
+    let groups = [
+        &format!("name: c, topic: t, role: client, qos: 0, rate: 0.01, timeout: 9s, {OUTAGES}"),
+        "name: s, topic: t, role: server, serve: fixed(1s)",
+    ];
+    assert_flow(&predict(&scenario(&groups, ""), 200_000), 0, success, 1.0);
+}
+
+#[test]
+fn an_async_reply_has_a_lifetime_of_its_own() {
+    // The request leaves an online client. 1 s later the client is asleep with this chance, and the
+    // reply then outlives its 1 s with chance 1/e. Without a lifetime the request always arrives.
+    let asleep = 0.25 * (1.0 - (-4.0_f64 / 3.0).exp());
+    let success = 1.0 - asleep * (-1.0_f64).exp();
+    let mean = 1.25 + asleep * (1.0 - 2.0 * (-1.0_f64).exp()) / success;
+    let groups = [
+        &format!("name: c, topic: t, role: client, interaction: async, rate: 0.01, {SLEEPS}"),
+        "name: s, topic: t, role: server, serve: fixed(1s), lifetime: 1s",
+    ];
+    assert_flow(&predict(&scenario(&groups, ""), 200_000), 0, success, mean);
+}
+
+#[test]
+fn a_stream_misses_the_items_before_its_open_request_arrives() {
+    // The open request takes 1 s on average, so 1 − e^−10 of each session's 10 s are missed.
+    let session = "session: {online: fixed(10s), offline: fixed(30s)}";
+    let opens_slowly = format!("{session}, service: {{transmit: 1}}");
+    assert_pair("role: producer, rate: 4", &format!("role: consumer, {opens_slowly}"), 0.9, 0.0);
+    // An unreliable subscription is lost a quarter of the time, and with it the whole session. The
+    // network forgets its state within seconds: events then find it up for 3/4 + 3/160 of them.
+    let subscriber = format!("role: subscriber, qos: 0, {session}, {OUTAGES}");
+    assert_pair("role: publisher, rate: 1", &subscriber, 0.75 * (0.75 + 3.0 / 160.0), 0.0);
+}
+
+#[test]
+fn a_stream_expects_only_the_items_born_in_its_sessions() {
+    for (sender, receiver) in [("producer", "consumer"), ("publisher", "subscriber")] {
+        let groups = [
+            &format!("name: a, role: {sender}, topic: t, rate: 10, arrivals: periodic"),
+            &format!(
+                "name: b, role: {receiver}, count: 3, topic: t, session: {{script: [online 5s, offline 15s]}}"
+            ),
+        ];
+        let scenario = scenario(&groups.map(String::as_str), "");
+        let counts = paired::predict(&scenario, scenario.horizon(), &[], |_, _| {}).flows[0].counts;
+        assert_eq!((counts.expected, counts.delivered), (450, 450));
+        assert_near(outcome(&predict(&scenario, 100_000), 0).throughput, 7.5, 0.01);
+    }
+}
+
+#[test]
+fn a_tuple_is_read_if_its_lifetime_overlaps_a_request() {
+    // Tuples are so rare that none uses up another's request: this is the listening process.
+    let groups = [
+        "name: w, role: writer, topic: t, rate: 0.001, lifetime: 1s",
+        "name: r, role: reader, topic: t, rate: 0.25, timeout: 2s, count: 3",
+    ];
+    let found = outcome(&predict(&scenario(&groups, ""), 15_000), 0).success_rate.unwrap();
+    assert_near(found, 1.0 - (-0.75_f64).exp(), 0.015);
+}
+
+#[test]
+fn takers_empty_the_space_like_the_server_of_a_queue() {
+    // Requests that hardly wait come at 4 a second in all: M/M/1 with 2 a second to spare.
+    let groups = [
+        "name: w, role: writer, topic: t, rate: 2",
+        "name: t, role: taker, topic: t, count: 4, rate: 1, timeout: 1us",
+    ];
+    let result = predict(&scenario(&groups, ""), MESSAGES);
+    assert_flow(&result, 0, 1.0, 0.5);
+    assert_eq!(outcome(&result, 0).counts.expected, result.groups[0].scheduled);
+    let too_few = [groups[0], "name: t, role: taker, topic: t, rate: 1, timeout: 1s"];
+    assert_eq!(codes(&predict(&scenario(&too_few, ""), 100_000).findings), ["unstable"]);
+}
+
+#[test]
+fn a_take_removes_the_tuple_before_a_later_read() {
+    // The reader's next request comes before the taker's with chance 1/4. It may find an older
+    // tuple only if two are in the space at once, which is rare.
+    let groups = [
+        "name: w, role: writer, topic: t, rate: 0.01",
+        "name: t, role: taker, topic: t, rate: 3, timeout: 1us",
+        "name: r, role: reader, topic: t, rate: 1, timeout: 1us",
+    ];
+    let result = predict(&scenario(&groups, ""), 50_000);
+    assert_flow(&result, 0, 1.0, 1.0 / 3.0);
+    assert_flow(&result, 1, 0.25, 0.25);
+}
+
+#[test]
+fn a_shared_subscription_gets_each_message_once() {
+    let groups = [
+        "name: p, role: publisher, topic: t, count: 2, rate: 10, arrivals: periodic",
+        "name: s, role: subscriber, topic: t, count: 4",
+    ];
+    let (mut scenario, mut got) = (scenario(&groups, ""), [0; 4]);
+    scenario.groups[1].share = Some("workers".into());
+    paired::predict(&scenario, scenario.horizon(), &[], |delivery, _| {
+        got[delivery.receiver as usize] += 1
+    });
+    assert_eq!(got, [300; 4]);
+}
+
+#[test]
+fn the_public_devices_played_by_hand_give_the_paired_prediction() {
+    let busy = "service: {process: 20, transmit: 10}, buffer: 3";
+    let groups = [
+        &format!(
+            "name: c, role: client, topic: t, interaction: async, rate: 3, lifetime: 2s, {busy}, {SLEEPS}"
+        ),
+        &format!("name: s, role: server, topic: t, serve: 100ms, lifetime: 1s, {busy}, {OUTAGES}"),
+    ];
+    let scenario = scenario(&groups.map(String::as_str), "warmup: 0");
+    let mut predicted = Vec::new();
+    paired::predict(&scenario, scenario.horizon(), &[0.01], |delivery, _| {
+        predicted.push(delivery.end)
+    });
+
+    let [client, server] =
+        [0, 1].map(|group| scenario.plan(DeviceId { group, index: 0 }, scenario.horizon()));
+    let (mut receiver, mut replies) =
+        (Receiver::new(&server, scenario.expiry), Replies::new(&client, &server, scenario.expiry));
+    let counted =
+        Sender::new(&client, &server, scenario.expiry).take_while(|e| e.birth.time < 60.0);
+    let played = counted.map(|emission| {
+        let received =
+            receiver.receive(emission.uplink?.sent + 0.01, emission.job, emission.key)?;
+        let reply = receiver.answer(received, emission.job, emission.key).unwrap();
+        replies.receive(reply.sent? + 0.01, reply.job, emission.key)
+    });
+    assert_eq!(played.collect::<Vec<_>>(), predicted);
+    assert!(predicted.iter().any(Result::is_ok) && predicted.iter().any(Result::is_err));
+}

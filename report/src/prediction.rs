@@ -1,0 +1,102 @@
+//! The figures that only a long-run prediction has.
+
+use ebbtide_spec::Metric;
+use ebbtide_spec::outcome::{ClosedForm, Estimate, Interval, RunResult, StationResult};
+use ebbtide_spec::units::{format_number, format_seconds};
+
+use crate::tables::{NO_VALUE, Table, figure};
+
+pub(crate) const ESTIMATE_HEADER: [&str; 2] = ["95% interval", "closed form"];
+
+/// The cells under [`ESTIMATE_HEADER`] for one metric.
+pub(crate) fn estimate_cells(estimate: &Estimate, metric: Metric) -> [String; 2] {
+    let (interval, form) = match metric {
+        Metric::SuccessRate => (estimate.success_rate, estimate.closed_success_rate),
+        Metric::Mean => (estimate.mean, estimate.closed_mean),
+        _ => return Default::default(),
+    };
+    let span =
+        |Interval { low, high }| format!("{} to {}", figure(metric, low), figure(metric, high));
+    [interval.map_or(NO_VALUE.into(), span), closed_form(metric, form)]
+}
+
+fn closed_form(metric: Metric, form: Option<ClosedForm>) -> String {
+    form.map_or(NO_VALUE.into(), |ClosedForm { value, exact }| {
+        format!("{}, {}", figure(metric, value), if exact { "exact" } else { "approximate" })
+    })
+}
+
+pub(crate) fn station_table(result: &RunResult) -> Option<Table> {
+    let stations = &result.model.as_ref()?.stations;
+    let header =
+        ["station", "kind", "arrivals", "utilization", "wait", "time", "closed form", "losses"];
+    let rows = stations.iter().map(|station| {
+        let time = |seconds: Option<f64>| match station.unstable {
+            true => "unstable".into(),
+            false => seconds.map_or(NO_VALUE.into(), format_seconds),
+        };
+        let busy = station.saturation_rate.filter(|&rate| rate > 0.0);
+        vec![
+            label(station),
+            station.kind.clone(),
+            format!("{}/s", format_number(station.arrival_rate)),
+            busy.map_or(NO_VALUE.into(), |_| percent(station.utilization)),
+            time(station.waiting_time),
+            time(station.response_time),
+            closed_form(Metric::Mean, station.closed_form),
+            losses(station),
+        ]
+    });
+    (!stations.is_empty())
+        .then(|| Table { header: header.map(String::from).into(), rows: rows.collect() })
+}
+
+fn label(station: &StationResult) -> String {
+    format!("{}: {}", station.place, station.station)
+}
+
+fn percent(share: f64) -> String {
+    if share > 0.0 && share < 0.0005 { "<0.1%".into() } else { format!("{:.1}%", 100.0 * share) }
+}
+
+fn losses(station: &StationResult) -> String {
+    let causes = [
+        (station.expired, "expired"),
+        (station.overflowed, "overflowed"),
+        (station.dropped_offline, "dropped"),
+    ];
+    let causes = causes.into_iter().filter(|(share, _)| *share > 0.0);
+    let causes: Vec<_> =
+        causes.map(|(share, cause)| format!("{} {cause}", percent(share))).collect();
+    if causes.is_empty() { NO_VALUE.into() } else { causes.join(", ") }
+}
+
+/// Sentences on the bottleneck, and on how the figures were made.
+pub(crate) fn remarks(result: &RunResult) -> Vec<String> {
+    let Some(model) = &result.model else { return Vec::new() };
+    let bottleneck = model.bottleneck.and_then(|index| model.stations.get(index));
+    let bottleneck = bottleneck.and_then(|station| {
+        let [limit, headroom] = [station.saturation_rate?, station.utilization.recip()].map(format_number);
+        Some(format!(
+            "The bottleneck is {}, which saturates at {limit} messages a second: {headroom} times its load.",
+            label(station)
+        ))
+    });
+    let what = match model.transient {
+        true => "A script plays only once, so these are means over the scenario's own window",
+        false => "Steady state",
+    };
+    let method =
+        format!("{what}, from {} replications. Counts are their sums.", model.replications);
+    let sampled = result.groups.iter().zip(&model.devices).filter(|(group, n)| **n < group.devices);
+    let sampled: Vec<_> =
+        sampled.map(|(group, n)| format!("{n} of {} in {}", group.devices, group.name)).collect();
+    let sampled = (!sampled.is_empty()).then(|| {
+        format!(
+            "Devices that never wait for each other are alike, so it was enough to simulate {}. \
+             Throughput and stations are those of the whole fleet.",
+            sampled.join(", ")
+        )
+    });
+    bottleneck.into_iter().chain([method]).chain(sampled).collect()
+}

@@ -1,0 +1,92 @@
+//! What only a long-run prediction has: its precision, its closed forms and its stations.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct ModelDetails {
+    /// Whether the figures are means over the scenario's own window, since a script runs only once.
+    /// Otherwise they are those of the steady state.
+    pub transient: bool,
+    /// Independent runs of the simulator.
+    pub replications: u64,
+    /// Scenario seconds of births counted in all of them.
+    pub seconds: f64,
+    /// For each group, how many of its devices were simulated. They stand for the others.
+    pub devices: Vec<u32>,
+    pub stations: Vec<StationResult>,
+    /// An index into the stations: the one that saturates first.
+    pub bottleneck: Option<usize>,
+}
+
+/// One kind of station. Where a group has one on each device, rates are those of the busiest.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct StationResult {
+    /// The group, broker or bridge that has the station.
+    pub place: String,
+    pub station: String,
+    /// continuous, hold or drop.
+    pub kind: String,
+    /// Messages a second, background traffic included.
+    pub arrival_rate: f64,
+    /// The arrival rate that saturates it. `None` if service takes no time.
+    pub saturation_rate: Option<f64>,
+    /// The share of its serving time that the arrivals ask for. Above 1, some are shed.
+    pub utilization: f64,
+    /// Whether its queue grows without bound.
+    pub unstable: bool,
+    /// Mean seconds before service begins, over the messages that it passed on.
+    pub waiting_time: Option<f64>,
+    /// Mean seconds from arriving to leaving, over the same messages.
+    pub response_time: Option<f64>,
+    pub closed_form: Option<ClosedForm>,
+    /// Shares of the arrivals.
+    pub expired: f64,
+    pub overflowed: f64,
+    pub dropped_offline: f64,
+}
+
+/// How far a flow's prediction can be trusted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// Whether a queue on the flow's route grows without bound, so that it has no prediction.
+    pub unstable: bool,
+    /// 95% confidence intervals.
+    pub success_rate: Option<Interval>,
+    pub mean: Option<Interval>,
+    pub closed_success_rate: Option<ClosedForm>,
+    pub closed_mean: Option<ClosedForm>,
+    /// The deliveries that the whole fleet expects in one window of the scenario.
+    pub expected_per_window: f64,
+    /// Indices into the stations, in the order in which a message passes them.
+    pub route: Vec<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Interval {
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Interval {
+    pub fn contains(self, value: f64) -> bool {
+        (self.low..=self.high).contains(&value)
+    }
+
+    pub fn half_width(self) -> f64 {
+        (self.high - self.low) / 2.0
+    }
+}
+
+/// A figure from a formula.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ClosedForm {
+    pub value: f64,
+    /// Whether every assumption of the formula holds. If not, it is an approximation.
+    pub exact: bool,
+}
