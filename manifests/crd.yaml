@@ -60,12 +60,54 @@ spec:
             type: object
             properties:
               duration:
-                description: Messages born in this window are counted.
+                description: Messages born in this window are counted. Required, unless there are `stages`.
                 x-kubernetes-int-or-string: true
                 pattern: ^\s*(0+(\.0*)?|([0-9.]+\s*[A-Za-zµμ]+\s*)+)$
                 x-kubernetes-validations:
                 - rule: type(self) == string || self == 0
                   message: needs a unit, as in 30s
+              stages:
+                description: Changes the load over the window.
+                type: array
+                items:
+                  description: >-
+                    One of `ramp`, `hold`, `spike` and `soak` gives the length. A level that is
+                    left out stays.
+                  type: object
+                  properties:
+                    name:
+                      description: "Default: the kind and the number, such as \"ramp 1\"."
+                      type: string
+                    ramp:
+                      description: Moves evenly to the new level. A first stage that ramps starts from 0.
+                      x-kubernetes-int-or-string: true
+                    hold:
+                      description: Jumps to the new level, and stays there.
+                      x-kubernetes-int-or-string: true
+                    spike:
+                      description: Jumps to the new level, and back at the end.
+                      x-kubernetes-int-or-string: true
+                    soak:
+                      description: A long hold.
+                      x-kubernetes-int-or-string: true
+                    rate:
+                      description: Multiplies the rate of every group that sends. It starts at 1.
+                      type: number
+                      minimum: 0
+                      maximum: 1000000
+                    devices:
+                      description: >-
+                        The share of the devices of every group that sends which is present. It starts
+                        at 1.
+                      type: number
+                      minimum: 0
+                      maximum: 1
+                minItems: 1
+                maxItems: 256
+              connectRate:
+                description: "The most devices that join in each second of wall time. Default: no limit."
+                type: number
+                minimum: 0.001
               warmup:
                 description: "Uncounted load before the window. Default: derived from the OFF periods and lifetimes."
                 x-kubernetes-int-or-string: true
@@ -164,6 +206,21 @@ spec:
                       enum:
                       - publisher
                       - subscriber
+                      - client
+                      - server
+                      - producer
+                      - consumer
+                      - writer
+                      - reader
+                      - taker
+                    interaction:
+                      description: "Default: sync with a `timeout`, stream with a `session`, else one-way."
+                      type: string
+                      enum:
+                      - one-way
+                      - sync
+                      - async
+                      - stream
                     count:
                       description: "The number of devices. Default: 1."
                       type: integer
@@ -174,7 +231,7 @@ spec:
                       type: string
                       maxLength: 253
                     topic:
-                      description: A topic, or a subscriber's filter. `{i}` is the device's index in its group.
+                      description: A topic, or a receiver's filter. `{i}` is the device's index in its group.
                       type: string
                     qos:
                       description: reliable (default), unreliable, 0, 1 or 2.
@@ -190,11 +247,38 @@ spec:
                       enum:
                       - poisson
                       - periodic
+                    profile:
+                      description: Makes the rate change with time.
+                      type: object
+                      properties:
+                        interval:
+                          x-kubernetes-int-or-string: true
+                        counts:
+                          description: Messages from each device in each interval. A `rate` scales them to that mean.
+                          type: array
+                          items:
+                            type: number
+                            minimum: 0
+                          minItems: 1
+                          maxItems: 100000
+                        file:
+                          description: >-
+                            A file with one count on each row, relative to the scenario. Not read on
+                            Kubernetes.
+                          type: string
+                      required:
+                      - interval
                     payload:
                       description: "Bytes in each message, the 32-byte header included. Default: 284."
                       x-kubernetes-int-or-string: true
                     lifetime:
                       description: "How long a message is worth delivering. Default: unlimited."
+                      x-kubernetes-int-or-string: true
+                    timeout:
+                      description: The longest that a sync client, a reader or a taker waits for its reply.
+                      x-kubernetes-int-or-string: true
+                    serve:
+                      description: "A server's time for each request, written like `connectivity.online`. Default: none."
                       x-kubernetes-int-or-string: true
                     buffer:
                       description: "Messages that each of the device's stations holds. Default: unlimited."
@@ -213,6 +297,34 @@ spec:
                         offline:
                           description: Written like `online`.
                           x-kubernetes-int-or-string: true
+                        every:
+                          description: "Instead of `offline`: online periods of a fixed length start this often on average, at random, and may overlap."
+                          x-kubernetes-int-or-string: true
+                        trace:
+                          description: Files that become the script. Not read on Kubernetes.
+                          type: object
+                          properties:
+                            online:
+                              description: A file with one online duration on each row.
+                              type: string
+                            offline:
+                              description: A file with one offline duration on each row.
+                              type: string
+                            log:
+                              description: A file with a state and the time at which it began on each row.
+                              type: string
+                            states:
+                              description: What the log's other states mean.
+                              type: object
+                              additionalProperties:
+                                type: string
+                                enum:
+                                - online
+                                - offline
+                                - skip
+                            maxGap:
+                              description: A longer period in the log is a break in the recording, and is left out.
+                              x-kubernetes-int-or-string: true
                         script:
                           description: Periods such as "online 20s", played in order from the start of the window.
                           type: array
@@ -228,6 +340,12 @@ spec:
                         shared:
                           description: "Whether the whole group follows one timeline. Default: false."
                           type: boolean
+                        phase:
+                          description: "Where in its script a device is when the window opens. Default: start; for a trace, random."
+                          type: string
+                          enum:
+                          - start
+                          - random
                     network:
                       description: "Outages that nobody announces. Default: none."
                       type: object
@@ -240,6 +358,34 @@ spec:
                         offline:
                           description: Written like `online`.
                           x-kubernetes-int-or-string: true
+                        every:
+                          description: "Instead of `offline`: online periods of a fixed length start this often on average, at random, and may overlap."
+                          x-kubernetes-int-or-string: true
+                        trace:
+                          description: Files that become the script. Not read on Kubernetes.
+                          type: object
+                          properties:
+                            online:
+                              description: A file with one online duration on each row.
+                              type: string
+                            offline:
+                              description: A file with one offline duration on each row.
+                              type: string
+                            log:
+                              description: A file with a state and the time at which it began on each row.
+                              type: string
+                            states:
+                              description: What the log's other states mean.
+                              type: object
+                              additionalProperties:
+                                type: string
+                                enum:
+                                - online
+                                - offline
+                                - skip
+                            maxGap:
+                              description: A longer period in the log is a break in the recording, and is left out.
+                              x-kubernetes-int-or-string: true
                         script:
                           description: Periods such as "online 20s", played in order from the start of the window.
                           type: array
@@ -255,6 +401,73 @@ spec:
                         shared:
                           description: "Whether the whole group follows one timeline. Default: false."
                           type: boolean
+                        phase:
+                          description: "Where in its script a device is when the window opens. Default: start; for a trace, random."
+                          type: string
+                          enum:
+                          - start
+                          - random
+                    session:
+                      description: "When the receiver of a stream wants it: it opens the stream as each online period begins."
+                      type: object
+                      properties:
+                        online:
+                          description: >-
+                            A mean duration, or fixed(d), uniform(min, max), lognormal(mean, sd),
+                            weibull(scale, shape) or pareto(min, shape).
+                          x-kubernetes-int-or-string: true
+                        offline:
+                          description: Written like `online`.
+                          x-kubernetes-int-or-string: true
+                        every:
+                          description: "Instead of `offline`: online periods of a fixed length start this often on average, at random, and may overlap."
+                          x-kubernetes-int-or-string: true
+                        trace:
+                          description: Files that become the script. Not read on Kubernetes.
+                          type: object
+                          properties:
+                            online:
+                              description: A file with one online duration on each row.
+                              type: string
+                            offline:
+                              description: A file with one offline duration on each row.
+                              type: string
+                            log:
+                              description: A file with a state and the time at which it began on each row.
+                              type: string
+                            states:
+                              description: What the log's other states mean.
+                              type: object
+                              additionalProperties:
+                                type: string
+                                enum:
+                                - online
+                                - offline
+                                - skip
+                            maxGap:
+                              description: A longer period in the log is a break in the recording, and is left out.
+                              x-kubernetes-int-or-string: true
+                        script:
+                          description: Periods such as "online 20s", played in order from the start of the window.
+                          type: array
+                          items:
+                            type: string
+                          minItems: 1
+                          maxItems: 100000
+                        repeat:
+                          description: >-
+                            Whether the script loops (default). If not, the device is online before and
+                            after it.
+                          type: boolean
+                        shared:
+                          description: "Whether the whole group follows one timeline. Default: false."
+                          type: boolean
+                        phase:
+                          description: "Where in its script a device is when the window opens. Default: start; for a trace, random."
+                          type: string
+                          enum:
+                          - start
+                          - random
                     service:
                       description: "Default: no added delay."
                       type: object
@@ -276,6 +489,12 @@ spec:
                       enum:
                       - mqtt5
                       - mqtt311
+                      - mqttsn
+                      - coap
+                      - http
+                      - websocket
+                      - amqp
+                      - redis
                   required:
                   - name
                   - role
@@ -289,6 +508,137 @@ spec:
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - name
+              mediators:
+                type: array
+                items:
+                  description: "Joins two groups of one device each: what `from` receives, `to` sends on."
+                  type: object
+                  properties:
+                    name:
+                      type: string
+                    from:
+                      description: >-
+                        A subscriber, server, consumer or taker group. Its `process` is the rate of
+                        receiving.
+                      type: string
+                    to:
+                      description: >-
+                        A publisher, client, producer or writer group. Its `process` is the rate of
+                        converting.
+                      type: string
+                  required:
+                  - name
+                  - from
+                  - to
+                maxItems: 128
+              bridges:
+                type: array
+                items:
+                  description: >-
+                    A claim that one broker forwards to another whatever has a receiver there or
+                    beyond.
+                  type: object
+                  properties:
+                    from:
+                      type: string
+                    to:
+                      type: string
+                    qos:
+                      description: reliable (default) or unreliable.
+                      x-kubernetes-int-or-string: true
+                    service:
+                      description: "Default: no added delay."
+                      type: object
+                      properties:
+                        transmit:
+                          description: Messages a second.
+                          type: number
+                          minimum: 1.0e-6
+                    network:
+                      description: "Outages of the link. Default: none."
+                      type: object
+                      properties:
+                        online:
+                          description: >-
+                            A mean duration, or fixed(d), uniform(min, max), lognormal(mean, sd),
+                            weibull(scale, shape) or pareto(min, shape).
+                          x-kubernetes-int-or-string: true
+                        offline:
+                          description: Written like `online`.
+                          x-kubernetes-int-or-string: true
+                        every:
+                          description: "Instead of `offline`: online periods of a fixed length start this often on average, at random, and may overlap."
+                          x-kubernetes-int-or-string: true
+                        trace:
+                          description: Files that become the script. Not read on Kubernetes.
+                          type: object
+                          properties:
+                            online:
+                              description: A file with one online duration on each row.
+                              type: string
+                            offline:
+                              description: A file with one offline duration on each row.
+                              type: string
+                            log:
+                              description: A file with a state and the time at which it began on each row.
+                              type: string
+                            states:
+                              description: What the log's other states mean.
+                              type: object
+                              additionalProperties:
+                                type: string
+                                enum:
+                                - online
+                                - offline
+                                - skip
+                            maxGap:
+                              description: A longer period in the log is a break in the recording, and is left out.
+                              x-kubernetes-int-or-string: true
+                        script:
+                          description: Periods such as "online 20s", played in order from the start of the window.
+                          type: array
+                          items:
+                            type: string
+                          minItems: 1
+                          maxItems: 100000
+                        repeat:
+                          description: >-
+                            Whether the script loops (default). If not, the device is online before and
+                            after it.
+                          type: boolean
+                        shared:
+                          description: "Whether the whole group follows one timeline. Default: false."
+                          type: boolean
+                        phase:
+                          description: "Where in its script a device is when the window opens. Default: start; for a trace, random."
+                          type: string
+                          enum:
+                          - start
+                          - random
+                  required:
+                  - from
+                  - to
+                maxItems: 256
+              background:
+                type: array
+                items:
+                  description: Poisson traffic that takes a station's time and buffer, and goes no further.
+                  type: object
+                  properties:
+                    broker:
+                      description: Loads this broker's input.
+                      type: string
+                    group:
+                      description: Loads the station that has this group's `transmit` rate, on each device.
+                      type: string
+                    rate:
+                      description: Messages a second.
+                      type: number
+                      minimum: 1.0e-6
+                      maximum: 10000000
+                  required:
+                  - rate
+                maxItems: 512
               checks:
                 type: array
                 items:
@@ -470,7 +820,6 @@ spec:
                 maximum: 100
                 minimum: 1
             required:
-            - duration
             - groups
             x-kubernetes-validations:
             - rule: has(self.schedule) || !has(self.timeZone)

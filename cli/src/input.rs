@@ -1,10 +1,11 @@
 //! Reads the scenario that a command was given.
 
+use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use ebbtide_spec::read::MAX_FILE_BYTES;
+use ebbtide_spec::read::{Document, MAX_FILE_BYTES};
 use ebbtide_spec::{Problems, Scenario};
 
 use crate::exit::Failure;
@@ -13,24 +14,97 @@ use crate::exit::Failure;
 pub struct ScenarioArgs {
     /// A scenario in YAML or JSON.
     pub file: PathBuf,
+    /// Change a field, such as groups.cars.lifetime=30s. `null` removes it. Repeat it for each.
+    #[arg(long = "set", value_name = "PATH=VALUE", value_parser = Setting::parse)]
+    settings: Vec<Setting>,
 }
 
 impl ScenarioArgs {
     pub fn load(&self) -> Result<Scenario, Failure> {
-        Scenario::parse(read(&self.file)?).map_err(|problems| invalid(&self.file, &problems))
+        Source::open(self)?.resolve(&[])
+    }
+}
+
+/// A new value for one field, or for several whose paths are joined by commas.
+#[derive(Clone)]
+pub struct Setting {
+    pub paths: String,
+    pub value: String,
+}
+
+impl Setting {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let parts = text.split_once('=').filter(|(_, value)| !value.trim().is_empty());
+        let (paths, value) = parts.ok_or("write it like groups.cars.lifetime=30s")?;
+        Ok(Self { paths: paths.into(), value: value.into() })
+    }
+}
+
+impl fmt::Display for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.paths, self.value)
+    }
+}
+
+/// A scenario's file, read once, from which variants are made.
+pub struct Source<'a> {
+    arguments: &'a ScenarioArgs,
+    document: Document,
+}
+
+impl<'a> Source<'a> {
+    pub fn open(arguments: &'a ScenarioArgs) -> Result<Self, Failure> {
+        let document = Scenario::find_document(&read(&arguments.file)?);
+        Ok(Self {
+            arguments,
+            document: document.map_err(|found| invalid(&arguments.file, &found))?,
+        })
+    }
+
+    /// The scenario with its traces written in, after `--set` and then these further settings.
+    pub fn resolve(&self, further: &[Setting]) -> Result<Scenario, Failure> {
+        let (file, mut document) = (&self.arguments.file, self.document.clone());
+        let mut changed = Vec::new();
+        for setting in self.arguments.settings.iter().chain(further) {
+            for path in setting.paths.split(',') {
+                let refuse = |error| Failure::BadInput(format!("cannot set {path}: {error}"));
+                document.set(path, &setting.value).map_err(refuse)?;
+            }
+            changed.push(setting.paths.as_str());
+        }
+        let directory = file.parent().unwrap_or(Path::new("."));
+        Scenario::with_traces(&document, |name| read_bounded(&directory.join(name))).map_err(
+            |problems| {
+                // The values are left out, since one may be a url with a password.
+                let with = if changed.is_empty() {
+                    String::new()
+                } else {
+                    format!(", with {} changed,", changed.join(" and "))
+                };
+                refusal(format_args!("{}{with}", file.display()), &problems)
+            },
+        )
     }
 }
 
 /// Stops just past the size limit, which the parser then reports.
 pub fn read(path: &Path) -> Result<Vec<u8>, Failure> {
+    read_bounded(path).map_err(Failure::BadInput)
+}
+
+fn read_bounded(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| Failure::BadInput(format!("cannot read {}: {error}", path.display())))?;
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     Ok(bytes)
 }
 
 pub fn invalid(path: &Path, problems: &Problems) -> Failure {
+    refusal(path.display(), problems)
+}
+
+fn refusal(what: impl fmt::Display, problems: &Problems) -> Failure {
     let lines: String = problems.0.iter().map(|problem| format!("\n  {problem}")).collect();
-    Failure::BadInput(format!("{} is not valid:{lines}", path.display()))
+    Failure::BadInput(format!("{what} is not valid:{lines}"))
 }

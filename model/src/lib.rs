@@ -7,12 +7,15 @@
 //! - [`longrun`] predicts a scenario's steady state, and [`paired`] the very window that a run played.
 //! - [`pubsub`], [`direct`] and [`stream`] are the devices of each pattern, which agents play too.
 //! - [`chain`] joins any [`station`]s, and [`closed`] has the formulas.
+//! - [`algebra`] composes legs that are black boxes, and [`fit`] finds distributions for traces.
 
+pub mod algebra;
 mod analysis;
 pub mod chain;
 pub mod closed;
 pub mod direct;
 mod ends;
+pub mod fit;
 mod gauge;
 mod layout;
 pub mod longrun;

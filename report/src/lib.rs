@@ -5,10 +5,12 @@ mod html;
 mod judge;
 mod prediction;
 mod store;
+mod sweep;
 mod tables;
 mod terminal;
 
 pub use html::html;
 pub use judge::judge;
 pub use store::{Destination, StoreError};
+pub use sweep::Sweep;
 pub use terminal::summary;

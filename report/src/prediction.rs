@@ -83,7 +83,7 @@ pub(crate) fn remarks(result: &RunResult) -> Vec<String> {
         ))
     });
     let what = match model.transient {
-        true => "A script plays only once, so these are means over the scenario's own window",
+        true => "Stages or a script play only once, so these are means over the scenario's window",
         false => "Steady state",
     };
     let method =

@@ -25,7 +25,7 @@ pub fn summary(result: &RunResult) -> String {
     blocks.join("\n\n")
 }
 
-fn draw(table: Table) -> String {
+pub(crate) fn draw(table: Table) -> String {
     let mut drawn = comfy_table::Table::new();
     drawn.load_style(presets::NOTHING).set_header(table.header).add_rows(table.rows);
     for (index, column) in drawn.column_iter_mut().enumerate() {

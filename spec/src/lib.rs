@@ -6,7 +6,9 @@
 //! Scenario time is `f64` seconds since the start of the warm-up. Wall time is always a
 //! [`std::time::Duration`] or an `Instant`, and [`TimeScale`] converts between the two.
 
+pub mod composition;
 pub mod file;
+mod load;
 pub mod outcome;
 mod pattern;
 pub mod periods;
@@ -16,9 +18,11 @@ pub mod read;
 mod resolve;
 mod scenario;
 pub mod topic;
+pub mod trace;
 pub mod units;
 pub mod wire;
 
+pub use load::LoadStage;
 pub use pattern::{Bridge, Leg, Mediator};
 pub use read::{Problem, Problems};
 pub use scenario::*;

@@ -1,5 +1,7 @@
 //! How long a device stays online and offline.
 
+use std::fmt;
+
 use rand_distr::{Distribution as _, Exp1, Gamma, StandardNormal};
 
 use crate::plan::Stream;
@@ -7,7 +9,7 @@ use crate::read::did_you_mean;
 use crate::units::parse_duration;
 
 /// The shortest mean period. Below it a timeline would be nothing but edges.
-const SHORTEST: f64 = 0.001;
+pub(crate) const SHORTEST: f64 = 0.001;
 
 /// The ON/OFF process behind a group's `connectivity` or `network`.
 #[derive(Clone, Debug, PartialEq)]
@@ -200,6 +202,33 @@ impl Step {
     }
 }
 
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}s", if self.online { "online" } else { "offline" }, self.seconds)
+    }
+}
+
+/// As a scenario writes it. A precision is the number of significant digits.
+impl fmt::Display for Distribution {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let decimals = f.precision().unwrap_or(15).saturating_sub(1);
+        let round = |number: f64| format!("{number:.decimals$e}").parse().unwrap_or(number);
+        match *self {
+            Self::Exponential { mean } => write!(f, "exponential({}s)", round(mean)),
+            Self::Fixed(length) => write!(f, "fixed({}s)", round(length)),
+            Self::Uniform { min, max } => write!(f, "uniform({}s, {}s)", round(min), round(max)),
+            Self::LogNormal { sigma, .. } => {
+                let deviation = self.mean() * (sigma * sigma).exp_m1().sqrt();
+                write!(f, "lognormal({}s, {}s)", round(self.mean()), round(deviation))
+            }
+            Self::Weibull { scale, shape } => {
+                write!(f, "weibull({}s, {})", round(scale), round(shape))
+            }
+            Self::Pareto { min, shape } => write!(f, "pareto({}s, {})", round(min), round(shape)),
+        }
+    }
+}
+
 impl Distribution {
     const FORMS: [(&str, &str); 6] = [
         ("exponential", "mean"),
@@ -272,6 +301,18 @@ impl Distribution {
             Self::LogNormal { mu, sigma } => (mu + sigma * sigma / 2.0).exp(),
             Self::Weibull { scale, shape } => scale * libm::tgamma(1.0 + 1.0 / shape),
             Self::Pareto { min, shape } => min * shape / (shape - 1.0),
+        }
+    }
+
+    /// The same shape, with every time multiplied.
+    pub fn scaled(self, factor: f64) -> Self {
+        match self {
+            Self::Exponential { mean } => Self::Exponential { mean: mean * factor },
+            Self::Fixed(length) => Self::Fixed(length * factor),
+            Self::Uniform { min, max } => Self::Uniform { min: min * factor, max: max * factor },
+            Self::LogNormal { mu, sigma } => Self::LogNormal { mu: mu + factor.ln(), sigma },
+            Self::Weibull { scale, shape } => Self::Weibull { scale: scale * factor, shape },
+            Self::Pareto { min, shape } => Self::Pareto { min: min * factor, shape },
         }
     }
 

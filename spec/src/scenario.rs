@@ -11,11 +11,12 @@ pub use crate::file::{
     Arrivals, DeviceService, Expiry, Interaction, Metric, Protocol, Role, Tolerance,
 };
 use crate::file::{CredentialsFile, ScenarioFile};
+use crate::load::Load;
 use crate::periods::{Distribution, OnOff};
 use crate::profile::Profile;
 use crate::topic::Topic;
 use crate::wire::Wire;
-use crate::{Bridge, Leg, Mediator};
+use crate::{Bridge, Leg, LoadStage, Mediator};
 
 /// The bytes of a payload that identify its message.
 pub const HEADER_BYTES: usize = 32;
@@ -31,6 +32,11 @@ pub struct Scenario {
     pub seed: u64,
     pub expiry: Expiry,
     pub margin: Duration,
+    /// Empty if the load is constant.
+    pub stages: Vec<LoadStage>,
+    pub(crate) load: Option<Arc<Load>>,
+    /// The most devices that join in each second of wall time.
+    pub connect_rate: Option<f64>,
     pub brokers: Vec<Broker>,
     pub groups: Vec<Group>,
     pub mediators: Vec<Mediator>,

@@ -7,17 +7,25 @@ use crate::exit::{Ending, say};
 use crate::input::ScenarioArgs;
 
 pub const EXAMPLES: &str = "Examples:
-  ebbtide check scenarios/quickstart.yaml";
+  ebbtide check scenarios/quickstart.yaml
+  ebbtide check metro.yaml --inline | kubectl apply -f -";
 
 #[derive(clap::Args)]
 pub struct CheckArgs {
     #[command(flatten)]
     scenario: ScenarioArgs,
+    /// Print only the scenario, as JSON with its traces written in and without passwords.
+    #[arg(long)]
+    inline: bool,
 }
 
 impl CheckArgs {
     pub fn execute(self) -> Ending {
         let scenario = self.scenario.load()?;
+        if self.inline {
+            say(format_args!("{:#}", scenario.file.to_public_json()));
+            return Ok(Verdict::Pass);
+        }
         for (flow, conditions) in RunResult::new(&scenario).flows.iter().zip(conditions(&scenario))
         {
             say(format_args!(

@@ -1,7 +1,11 @@
 //! The commands that open no socket.
 
 mod check;
+mod compose;
+mod fit;
 mod predict;
+pub mod sweep;
+mod tune;
 
 use crate::exit::Ending;
 
@@ -13,6 +17,15 @@ pub enum Command {
     /// Validate a scenario, and warn of saturation and of settings that cannot succeed.
     #[command(after_help = check::EXAMPLES)]
     Check(check::CheckArgs),
+    /// Search the model for settings that meet a scenario's checks.
+    #[command(after_help = tune::EXAMPLES)]
+    Tune(tune::TuneArgs),
+    /// Fit a distribution to a trace, and print the scenario lines for it.
+    #[command(after_help = fit::EXAMPLES)]
+    Fit(fit::FitArgs),
+    /// Join legs that are known only by their figures or by an earlier result.
+    #[command(after_help = compose::EXAMPLES)]
+    Compose(compose::ComposeArgs),
 }
 
 impl Command {
@@ -20,6 +33,9 @@ impl Command {
         match self {
             Self::Predict(arguments) => arguments.execute(),
             Self::Check(arguments) => arguments.execute(),
+            Self::Tune(arguments) => arguments.execute(),
+            Self::Fit(arguments) => arguments.execute(),
+            Self::Compose(arguments) => arguments.execute(),
         }
     }
 }

@@ -1,22 +1,27 @@
 //! `ebbtide predict`.
 
 use ebbtide_model::longrun::{self, Length, Options};
+use ebbtide_model::parallel;
 use ebbtide_report::judge;
 use ebbtide_spec::Scenario;
 use ebbtide_spec::outcome::RunResult;
 
+use super::sweep::SweepArgs;
 use crate::exit::Ending;
 use crate::input::ScenarioArgs;
-use crate::output::{OutputArgs, publish};
+use crate::output::OutputArgs;
 
 pub const EXAMPLES: &str = "Examples:
   ebbtide predict scenarios/quickstart.yaml
-  ebbtide predict metro.yaml --messages 20000000 --out metro";
+  ebbtide predict metro.yaml --messages 20000000 --out metro
+  ebbtide predict metro.yaml --set expiry=exit --sweep groups.cars.lifetime=10s,30s,60s";
 
 #[derive(clap::Args)]
 pub struct PredictArgs {
     #[command(flatten)]
     scenario: ScenarioArgs,
+    #[command(flatten)]
+    sweep: SweepArgs,
     #[command(flatten)]
     length: LengthArgs,
     #[command(flatten)]
@@ -55,9 +60,16 @@ fn parse_precision(text: &str) -> Result<f64, &'static str> {
 
 impl PredictArgs {
     pub fn execute(self) -> Ending {
-        let scenario = self.scenario.load()?;
-        let destination = self.output.prepare(&scenario.name)?;
-        publish(&predict(&scenario, &self.length.options()), &destination)
+        let (points, options) = (self.sweep.load(&self.scenario)?, self.length.options());
+        // Several points at once keep the cores busier than the replications of one can.
+        let batches = points.scenarios().chunks(4 * options.threads);
+        let mut results = batches.flat_map(|batch| {
+            let each = options.with_threads(options.threads.div_ceil(batch.len()));
+            parallel::map(batch.len(), options.threads, |point| predict(&batch[point], &each))
+        });
+        points.play(&self.output, |scenario| {
+            Ok(results.next().unwrap_or_else(|| predict(scenario, &options)))
+        })
     }
 }
 

@@ -1,6 +1,8 @@
 //! The commands that open no socket, run as a user would run them.
 
 mod predict;
+mod search;
+mod traces;
 
 use std::fs;
 use std::process::Command;

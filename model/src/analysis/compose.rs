@@ -69,11 +69,14 @@ impl Analysis {
             Composer { scenario, analysis, index: HashMap::new(), uneven: Vec::new() };
         for (origin, group) in scenario.groups.iter().enumerate() {
             if group.originates() || group.polls() {
-                let poisson = group.arrivals == Arrivals::Poisson && group.profile.is_none();
+                let poisson = group.arrivals == Arrivals::Poisson
+                    && group.profile.is_none()
+                    && scenario.stages.is_empty();
                 let steps = Vec::new();
                 let trip =
                     Trip { origin, lifetime: group.lifetime, steps, lossless: true, poisson };
-                composer.send(trip, origin, group.rate);
+                let load = if group.polls() { 1.0 } else { scenario.mean_load() };
+                composer.send(trip, origin, group.rate * load);
             }
         }
         composer.find_peaks();

@@ -62,7 +62,7 @@ impl Default for Options {
 
 /// Predicts each flow and each station. The result's checks and verdict are left to be judged.
 ///
-/// A scenario with a script that plays only once has no steady state, so it gets the means over
+/// A scenario with stages, or a script that plays only once, has no steady state, so it gets the means over
 /// its own window instead.
 pub fn predict(scenario: &Scenario, options: &Options) -> RunResult {
     let whole = Analysis::new(scenario);

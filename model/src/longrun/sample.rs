@@ -18,6 +18,7 @@ pub(super) fn reduce(scenario: &Scenario, analysis: &Analysis) -> Scenario {
     for (index, group) in scenario.groups.iter().enumerate() {
         let mut own_legs = legs().filter(|(leg, _)| leg.from == index);
         let alone = group.originates()
+            && scenario.stages.iter().all(|stage| stage.devices == (1.0, 1.0))
             && (group.role.is_direct() || !broker_queues(scenario, group))
             && own_legs.all(|(leg, shape)| {
                 let to = &scenario.groups[leg.to];

@@ -41,7 +41,7 @@ pub(super) fn processes(scenario: &Scenario) -> impl Iterator<Item = (&Arc<OnOff
 }
 
 pub(super) fn is_transient(scenario: &Scenario) -> bool {
-    processes(scenario).any(|(process, _)| process.plays_once())
+    !scenario.stages.is_empty() || processes(scenario).any(|(process, _)| process.plays_once())
 }
 
 /// The warm-up after which the steady state has been reached.
@@ -148,6 +148,7 @@ fn rates(scenario: &Scenario, analysis: &Analysis) -> (f64, f64) {
     };
     let groups = || scenario.groups.iter().enumerate();
     let births: f64 = groups().filter(|(_, group)| group.originates()).map(born).sum();
+    let births = births * scenario.mean_load();
     let requests: f64 = groups().filter(|(_, group)| group.polls()).map(born).sum();
     let deliveries: f64 = analysis.routes.iter().map(|route| route.rate).sum();
     let background = groups().map(|(_, group)| group.background * f64::from(group.count));

@@ -151,3 +151,18 @@ fn stability_allows_for_what_is_lost_on_the_way_and_shed_at_the_head() {
     assert!(is_unstable("lifetime: 5s", "", "expiry: exit"));
     assert!(!is_unstable("", "", "brokers: [{name: b, buffer: 10}]"));
 }
+
+#[test]
+fn stages_are_predicted_over_their_window() {
+    // The spike has two thirds of the messages, and falls into the outage.
+    let groups = [
+        "name: p, role: publisher, count: 8, topic: t, rate: 1, qos: 0,
+         network: {script: [online 30s, offline 30s]}",
+        "name: s, role: subscriber, topic: t",
+    ];
+    let stages = "stages: [{hold: 30s, devices: 0.5}, {spike: 30s, rate: 2}]";
+    let result = predict(&scenario(&groups, stages), 300_000);
+    assert_flow(&result, 0, 1.0 / 3.0, 0.0);
+    assert_near(outcome(&result, 0).throughput, 2.0, 0.01);
+    assert_near(result.groups[0].scheduled as f64, 3e5, 0.01);
+}

@@ -1,6 +1,7 @@
 //! The model against published figures, and against cases that can be solved by hand.
 
 mod analysis;
+mod boxes;
 mod fleets;
 mod patterns;
 mod routes;

@@ -8,6 +8,7 @@ mod cluster;
 mod group;
 mod mediator;
 mod route;
+mod stage;
 mod wire;
 
 use std::borrow::Cow;
@@ -22,6 +23,7 @@ pub use route::*;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub use stage::*;
 pub use wire::*;
 
 pub const API_VERSION: &str = "ebbtide.dev/v1";
@@ -53,9 +55,14 @@ pub struct Metadata {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Spec {
-    /// Messages born in this window are counted.
-    #[schemars(required)]
+    /// Messages born in this window are counted. Required, unless there are `stages`.
     pub duration: Option<Quantity>,
+    /// Changes the load over the window.
+    #[schemars(length(min = 1, max = 256))]
+    pub stages: Option<Vec<StageFile>>,
+    /// The most devices that join in each second of wall time. Default: no limit.
+    #[schemars(range(min = 0.001))]
+    pub connect_rate: Option<f64>,
     /// Uncounted load before the window. Default: derived from the OFF periods and lifetimes.
     pub warmup: Option<Quantity>,
     /// The longest wait after the window. Default: the longest lifetime plus 2s, else the duration.

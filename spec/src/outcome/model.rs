@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct ModelDetails {
-    /// Whether the figures are means over the scenario's own window, since a script runs only once.
+    /// Whether the figures are means over the scenario's own window, as for stages.
     /// Otherwise they are those of the steady state.
     pub transient: bool,
     /// Independent runs of the simulator.

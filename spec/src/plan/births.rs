@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Key, Stream};
+use super::{DevicePlan, Gate, Stream};
+use crate::Arrivals;
+use crate::load::Load;
 use crate::profile::Profile;
-use crate::{Arrivals, Group};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Birth {
@@ -16,47 +17,100 @@ pub struct Birth {
 /// A device's births in order. They go on whether or not it is online.
 #[derive(Clone, Debug)]
 pub struct Births {
-    arrivals: Arrivals,
-    interval: f64,
-    stream: Stream,
-    /// The latest Poisson birth, or the first periodic one.
-    time: f64,
+    clock: Clock,
     sequence: u64,
     horizon: f64,
     uneven: Option<Box<Uneven>>,
 }
 
-/// Moves births from an even clock to scenario time.
+/// Ticks at the group's mean rate.
+#[derive(Clone, Debug)]
+struct Clock {
+    arrivals: Arrivals,
+    interval: f64,
+    stream: Stream,
+    /// The latest Poisson tick, or the first periodic one.
+    time: f64,
+    ticks: u64,
+}
+
+/// Moves ticks to scenario time, where the rate changes.
 #[derive(Clone, Debug)]
 struct Uneven {
-    profile: Arc<Profile>,
-    /// When a loop starts.
-    start: f64,
-    /// The even clock at time 0.
-    origin: f64,
+    shape: Shape,
+    presence: Gate,
     latest: f64,
 }
 
+#[derive(Clone, Debug)]
+enum Shape {
+    /// A loop starts at `start`, and its even clock reads `origin` at time 0.
+    Profile {
+        profile: Arc<Profile>,
+        start: f64,
+        origin: f64,
+    },
+    Stages(Arc<Load>),
+}
+
+impl Clock {
+    #[inline]
+    fn tick(&mut self) -> f64 {
+        self.ticks += 1;
+        match self.arrivals {
+            Arrivals::Poisson => {
+                self.time += self.interval * self.stream.exponential();
+                self.time
+            }
+            Arrivals::Periodic => self.time + self.interval * (self.ticks - 1) as f64,
+        }
+    }
+}
+
 impl Uneven {
-    fn place(&mut self, even: f64) -> f64 {
-        // Rounding must not put a birth before the one that it follows.
-        self.latest = self.latest.max(self.start + self.profile.to_time(self.origin + even));
-        self.latest
+    /// The time of the next tick at which the device is present.
+    fn next(&mut self, clock: &mut Clock) -> f64 {
+        loop {
+            let time = match &self.shape {
+                Shape::Profile { profile, start, origin } => {
+                    start + profile.to_time(origin + clock.tick())
+                }
+                Shape::Stages(load) => load.rate.time_of(clock.tick()),
+            };
+            // Rounding must not put a birth before the one that it follows.
+            self.latest = self.latest.max(time);
+            if self.presence.seek(self.latest) {
+                return self.latest;
+            } else if self.presence.until() == f64::INFINITY {
+                return f64::INFINITY;
+            }
+        }
     }
 }
 
 impl Births {
-    pub(super) fn new(group: &Group, device: Key, start: f64, horizon: f64) -> Self {
-        let interval = 1.0 / group.rate;
-        let mut stream = device.named("births").stream();
-        let time = match group.arrivals {
+    pub(super) fn new(plan: &DevicePlan) -> Self {
+        let (arrivals, interval) = (plan.group.arrivals, 1.0 / plan.group.rate);
+        let mut stream = plan.key.named("births").stream();
+        let time = match arrivals {
             Arrivals::Poisson => 0.0,
             Arrivals::Periodic => interval * stream.uniform(),
         };
-        let uneven = group.profile.clone().map(|profile| {
-            Box::new(Uneven { origin: profile.to_even(-start), profile, start, latest: 0.0 })
-        });
-        Self { arrivals: group.arrivals, interval, stream, time, sequence: 0, horizon, uneven }
+        let start = plan.window_start;
+        let looped = |profile: Arc<Profile>| Shape::Profile {
+            origin: profile.to_even(-start),
+            profile,
+            start,
+        };
+        let shape =
+            plan.group.profile.clone().map(looped).or(plan.load.cloned().map(Shape::Stages));
+        Self {
+            clock: Clock { arrivals, interval, stream, time, ticks: 0 },
+            sequence: 0,
+            horizon: plan.horizon,
+            uneven: shape
+                .map(|shape| Box::new(Uneven { shape, presence: plan.presence(), latest: 0.0 })),
+        }
     }
 }
 
@@ -67,14 +121,10 @@ impl Iterator for Births {
     fn next(&mut self) -> Option<Birth> {
         let sequence = self.sequence;
         self.sequence += 1;
-        let time = match self.arrivals {
-            Arrivals::Poisson => {
-                self.time += self.interval * self.stream.exponential();
-                self.time
-            }
-            Arrivals::Periodic => self.time + self.interval * sequence as f64,
+        let time = match &mut self.uneven {
+            None => self.clock.tick(),
+            Some(uneven) => uneven.next(&mut self.clock),
         };
-        let time = self.uneven.as_mut().map_or(time, |uneven| uneven.place(time));
         (time < self.horizon).then_some(Birth { sequence, time })
     }
 }

@@ -13,7 +13,8 @@ pub use births::{Birth, Births};
 pub use gate::Gate;
 pub use random::{Key, Stream};
 
-use crate::periods::OnOff;
+use crate::load::Load;
+use crate::periods::{OnOff, Periods};
 use crate::{DeviceId, Group, Scenario};
 
 /// An ON/OFF process with the key that fixes its timeline.
@@ -26,6 +27,9 @@ pub struct DevicePlan<'a> {
     /// Seeds the service draws of this device and of its messages.
     pub key: Key,
     group_key: Key,
+    index: u32,
+    /// Stages apply to the groups in which messages are born.
+    load: Option<&'a Arc<Load>>,
     window_start: f64,
     horizon: f64,
 }
@@ -36,13 +40,24 @@ impl Scenario {
         let group = &self.groups[device.group];
         let group_key = Key::new(self.seed).named(&group.name);
         let key = group_key.child(device.index.into());
-        DevicePlan { group, key, group_key, window_start: self.warmup, horizon }
+        let (index, load) = (device.index, self.load.as_ref().filter(|_| group.originates()));
+        DevicePlan { group, key, group_key, index, load, window_start: self.warmup, horizon }
     }
 }
 
 impl DevicePlan<'_> {
     pub fn births(&self) -> Births {
-        Births::new(self.group, self.key, self.window_start, self.horizon)
+        Births::new(self)
+    }
+
+    /// ON while the stages have the device in the fleet. An absent device has no births.
+    pub fn presence(&self) -> Gate {
+        // The margin keeps rounding from adding a device: 0.3 of 10 are 3.
+        let threshold = (f64::from(self.index) + 1e-6) / f64::from(self.group.count);
+        let steps = self.load.map(|load| load.devices.above(threshold)).unwrap_or_default();
+        let script = (steps.iter().any(|step| !step.online))
+            .then(|| Arc::new(OnOff::new(Periods::Script { steps, repeat: false }, false)));
+        Gate::new(script.map(|script| (script, self.key)), 0.0, self.horizon)
     }
 
     /// ON while the app is awake.

@@ -1,5 +1,6 @@
 //! Reads YAML or JSON into typed values, collecting every problem with its line and field.
 
+mod edit;
 mod problem;
 mod shape;
 mod text;

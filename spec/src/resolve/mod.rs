@@ -6,6 +6,7 @@ mod fields;
 mod flows;
 mod group;
 mod route;
+mod stage;
 mod timeline;
 mod timing;
 
@@ -39,9 +40,28 @@ impl Scenario {
         documents.pop().ok_or_else(|| Problems::in_file(None, "the file holds no Scenario"))
     }
 
+    /// Refuses a scenario that names trace files.
     pub fn from_document(document: &Document) -> Result<Self, Problems> {
+        Self::decode(document, |_, _| {})
+    }
+
+    /// Writes into the scenario each trace file that it names, which `read` fetches.
+    pub fn with_traces(
+        document: &Document,
+        read: impl Fn(&str) -> Result<Vec<u8>, String>,
+    ) -> Result<Self, Problems> {
+        Self::decode(document, |file, problems| crate::trace::inline_all(file, &read, problems))
+    }
+
+    fn decode(
+        document: &Document,
+        complete: impl FnOnce(&mut ScenarioFile, &mut Problems),
+    ) -> Result<Self, Problems> {
         let mut problems = Problems::default();
-        let file = document.decode(&mut problems);
+        let mut file = document.decode(&mut problems);
+        if let Some(file) = &mut file {
+            complete(file, &mut problems);
+        }
         match file.and_then(|file| resolve(file, &mut problems)) {
             Some(scenario) if problems.is_empty() => Ok(scenario),
             _ => Err(document.locate(problems)),
@@ -63,6 +83,8 @@ fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> 
     if groups.iter().map(|group| u64::from(group.count)).sum::<u64>() > MAX_DEVICES {
         problems.add("spec.groups", format!("the limit is {MAX_DEVICES} devices in all"));
     }
+    let stage_lengths = stage::measure(spec, problems);
+    let (stages, connect_rate) = (spec.stages.clone().unwrap_or_default(), spec.connect_rate);
     let timing = timing::resolve(spec, &groups, &bridges, problems);
     (spec.warmup, spec.drain) =
         (Some(Quantity::seconds(timing.warmup)), Some(Quantity::seconds(timing.drain)));
@@ -79,6 +101,9 @@ fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> 
         seed: seed.unwrap_or(1),
         expiry: expiry.unwrap_or_default(),
         margin: margin.map_or(DEFAULT_MARGIN, Duration::from_secs_f64),
+        stages: Vec::new(),
+        load: None,
+        connect_rate,
         background: vec![0.0; brokers.len()],
         brokers,
         groups,
@@ -91,6 +116,7 @@ fn resolve(mut file: ScenarioFile, problems: &mut Problems) -> Option<Scenario> 
         tolerance: tolerance.unwrap_or_default(),
         file,
     };
+    stage::resolve_all(&stages, &stage_lengths, &mut scenario, problems);
     route::add_background(&background.unwrap_or_default(), &mut scenario, problems);
     if flows_are_known(problems) {
         flows::resolve(&mut scenario, &group_files.unwrap_or_default(), problems);

@@ -3,6 +3,8 @@
 mod plan;
 mod reading;
 mod roles;
+mod stages;
+mod traces;
 
 use ebbtide_spec::Scenario;
 

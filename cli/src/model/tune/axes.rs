@@ -1,0 +1,106 @@
+//! The settings that `tune` tries unless it is told which.
+
+use ebbtide_spec::periods::{OnOff, Periods};
+use ebbtide_spec::{Group, Interaction, Role, Scenario};
+
+use crate::input::Setting;
+use crate::model::sweep::{Axis, Choice};
+
+/// Multiples of the longest mean OFF period, or else of the lifetime that is written.
+const LIFETIMES: [f64; 6] = [0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
+const BUFFERS: [&str; 4] = ["1", "10", "100", "null"];
+/// Multiples of the sleeps that are written, from the most sleep to the least.
+const SLEEPS: [f64; 6] = [4.0, 2.0, 1.0, 0.5, 0.25, 0.1];
+
+fn setting(group: &Group, index: usize, field: &str, value: impl ToString) -> Setting {
+    let plain = group.name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c));
+    let entry = if plain { group.name.clone() } else { index.to_string() };
+    Setting { paths: format!("groups.{entry}.{field}"), value: value.to_string() }
+}
+
+/// A choice that gives one field to each group for which `value` has one.
+fn choice(
+    scenario: &Scenario,
+    label: &str,
+    value: impl Fn(&Group) -> Option<(&str, String)>,
+) -> Choice {
+    let settings = scenario.groups.iter().enumerate().filter_map(|(index, group)| {
+        value(group).map(|(field, value)| setting(group, index, field, value))
+    });
+    Choice { label: label.into(), settings: settings.collect() }
+}
+
+/// What is written comes first, and a choice that would change nothing is left out.
+fn axis(name: &str, choices: impl IntoIterator<Item = Choice>) -> Axis {
+    let written = Choice { label: "as written".into(), settings: Vec::new() };
+    let changes = choices.into_iter().filter(|choice| !choice.settings.is_empty());
+    Axis { name: name.into(), choices: [written].into_iter().chain(changes).collect() }
+}
+
+pub fn lifetime(scenario: &Scenario) -> Axis {
+    let processes = scenario.groups.iter().flat_map(|group| [&group.connectivity, &group.network]);
+    let offline = processes.flatten().map(|process| process.mean(false)).reduce(f64::max);
+    let senders = scenario.groups.iter().filter(|group| group.originates());
+    let written = senders.filter_map(|group| group.lifetime.limit()).reduce(f64::max);
+    let scale = [offline, written].into_iter().flatten().find(|&scale| scale > 0.0).unwrap_or(1.0);
+    let lifetimes = LIFETIMES.map(|multiple| Some((scale * multiple * 1e3).ceil() / 1e3));
+    let choices = lifetimes.into_iter().chain([None]).map(|seconds| {
+        let text = seconds.map_or("unlimited".into(), |seconds| format!("{seconds}s"));
+        choice(scenario, &text, |group| {
+            let sync = group.interaction == Interaction::Sync;
+            let changes = group.originates() && group.lifetime.limit() != seconds;
+            (changes && (seconds.is_some() || !sync))
+                .then(|| (if sync { "timeout" } else { "lifetime" }, text.clone()))
+        })
+    });
+    axis("lifetime", choices)
+}
+
+pub fn buffer(scenario: &Scenario) -> Axis {
+    let choices = BUFFERS.map(|places| {
+        choice(scenario, if places == "null" { "unlimited" } else { places }, |group| {
+            (group.originates() && group.buffer != places.parse().ok())
+                .then(|| ("buffer", places.into()))
+        })
+    });
+    axis("buffer", choices)
+}
+
+pub fn qos(scenario: &Scenario) -> Axis {
+    let modes =
+        [("reliable", true, true), ("unreliable", false, false), ("reliable senders", true, false)];
+    let subscribers = scenario.groups.iter().any(|group| group.role == Role::Subscriber);
+    let choices = modes.into_iter().take(if subscribers { 3 } else { 2 }).map(
+        |(label, others, subscribers)| {
+            choice(scenario, label, |group| {
+                let reliable = if group.role == Role::Subscriber { subscribers } else { others };
+                let mode = if reliable { "reliable" } else { "unreliable" };
+                (group.qos.is_reliable() != reliable).then(|| ("qos", mode.into()))
+            })
+        },
+    );
+    axis("qos", choices)
+}
+
+/// From the most sleep to the least. Outages and scripts are not the designer's to choose.
+pub fn duty_cycles(scenario: &Scenario) -> Vec<Choice> {
+    let drawn = |group: &Group| match group.connectivity.as_deref() {
+        Some(&OnOff { periods: Periods::Random { online, offline }, .. }) => {
+            Some((online, offline))
+        }
+        _ => None,
+    };
+    if !scenario.groups.iter().any(|group| drawn(group).is_some()) {
+        return axis("", []).choices;
+    }
+    let level = |multiple: f64| {
+        let shares = scenario.groups.iter().filter_map(drawn).map(|(on, off)| {
+            format!("{:.0}%", 100.0 * on.mean() / (on.mean() + multiple * off.mean()))
+        });
+        choice(scenario, &shares.collect::<Vec<_>>().join(" "), |group| {
+            let (_, offline) = drawn(group).filter(|_| multiple != 1.0)?;
+            Some(("connectivity.offline", format!("{:.4}", offline.scaled(multiple))))
+        })
+    };
+    SLEEPS.map(level).into()
+}

@@ -1,0 +1,93 @@
+//! `--set`, sweeps, `tune` and `compose`.
+
+use crate::{Folder, SCENARIO, assert_shows};
+
+#[test]
+fn a_sweep_gives_one_table_and_a_result_for_each_point() {
+    let folder = Folder::with(SCENARIO);
+    let sweep = "--sweep groups.cars.lifetime=1s..2s --sweep groups.cars.connectivity.offline=1s,uniform(1s,1s)";
+    let options = "--set groups.apps.name==apps --messages 100000 --out out";
+    assert_shows(
+        &folder.run(&format!("predict scenario.yaml {sweep} {options}"), 0),
+        &["groups.cars.lifetime", "1.0000"],
+    );
+    let csv = folder.read("out/sweep.csv").replace("\"uniform(1s,1s)\"", "fixed");
+    let rows: Vec<Vec<_>> = csv.lines().map(|line| line.split(',').collect()).collect();
+    let success = rows[0].iter().position(|&name| name == "predicted.successRate").unwrap();
+    let expected =
+        [("1s", "1s", 0.816), ("1s", "fixed", 1.0), ("2s", "1s", 0.932), ("2s", "fixed", 1.0)];
+    assert_eq!(rows.len(), 5);
+    for (row, (lifetime, offline, rate)) in rows[1..].iter().zip(expected) {
+        assert_eq!(row[1..5], [lifetime, offline, "cars", "'=apps"]);
+        assert!((row[success].parse::<f64>().unwrap() - rate).abs() < 0.01, "{row:?}");
+    }
+    assert_eq!(
+        folder.json("out/points/3/result.json")["resolvedScenario"]["spec"]["groups"][0]["lifetime"],
+        "2s"
+    );
+}
+
+#[test]
+fn a_bad_point_stops_a_sweep_before_it_starts() {
+    let folder = Folder::with(SCENARIO);
+    for (options, words) in [
+        ("--sweep groups.cars.lifetime=1s,2", "`2` has no unit"),
+        ("--set groups.cras.rate=1", "did you mean `cars`?"),
+        ("--set groups.cars.rat=1", "did you mean `rate`?"),
+        (
+            "--sweep seed=1..100 --sweep groups.cars.rate=1..11",
+            "1100 points, and the limit is 1000",
+        ),
+        ("--sweep seed=9..1", "1 to 1000 values"),
+    ] {
+        assert_shows(
+            &folder.run(&format!("predict scenario.yaml --out out {options}"), 2),
+            &[words],
+        );
+    }
+    assert!(!folder.0.path().join("out").exists());
+}
+
+#[test]
+fn what_tune_recommends_meets_the_checks() {
+    let folder = Folder::with(&format!(
+        "{SCENARIO}  checks: [{{metric: successRate, min: 0.95}}, {{metric: p99, max: 5s}}]"
+    ));
+    folder.run("predict scenario.yaml --messages 100000", 1);
+    let printed = folder.run("tune scenario.yaml --keep-duty-cycle --messages 100000", 0);
+    let settings = printed.lines().last().unwrap().trim().replace('\'', "");
+    assert_eq!(settings, "--set groups.cars.lifetime=4s", "{printed}");
+    folder.run(&format!("predict scenario.yaml --messages 100000 {settings}"), 0);
+}
+
+#[test]
+fn tune_says_when_nothing_meets_the_checks() {
+    let checks = "  checks: [{metric: successRate, min: 0.99}, {metric: p99, max: 1s}]";
+    let folder = Folder::with(&format!("{SCENARIO}{checks}"));
+    let printed =
+        folder.run("tune scenario.yaml --messages 50000 --sweep groups.cars.lifetime=1s..6s", 1);
+    assert_shows(&printed, &["None of the 6 settings"]);
+    assert_shows(&folder.run("tune scenario.yaml --set checks=null", 2), &["`checks`"]);
+}
+
+#[test]
+fn compose_joins_a_result_with_stated_legs() {
+    let folder = Folder::with(SCENARIO);
+    folder.run("predict scenario.yaml --messages 200000 --out out", 0);
+    let path = "apiVersion: ebbtide.dev/v1\nkind: Composition\nspec:\n  series:
+    - {result: out/result.json}
+    - firstOf:
+        - {successRate: 0.5, responseTime: fixed(1s)}
+        - {successRate: 0.5, responseTime: fixed(1s)}";
+    folder.write("path.yaml", path);
+    let whole: serde_json::Value =
+        serde_json::from_str(&folder.run("compose path.yaml --json", 0)).unwrap();
+    assert!((whole["successRate"].as_f64().unwrap() - 0.75 * 0.8161).abs() < 0.005, "{whole}");
+    assert!((whole["responseTime"]["mean"].as_f64().unwrap() - 1.162).abs() < 0.01, "{whole}");
+    assert_shows(&folder.run("compose path.yaml", 0), &["first of", "0.7500", "unreliable"]);
+    folder.write("path.yaml", path.replacen("successRate", "succesRate", 1));
+    assert_shows(
+        &folder.run("compose path.yaml", 2),
+        &["line 7: spec.series[1].firstOf[0].succesRate"],
+    );
+}

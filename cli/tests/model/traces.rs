@@ -1,0 +1,63 @@
+//! Traces in scenarios, `fit`, and the ready scenarios of the papers.
+
+use crate::{Folder, SCENARIO, assert_shows};
+
+const PROCESS: &str = "connectivity: {online: 1s, offline: 1s}";
+
+fn success_rate(folder: &Folder, file: &str) -> f64 {
+    folder.run(&format!("predict {file} --messages 100000 --out out --overwrite"), 0);
+    folder.json("out/result.json")["flows"][0]["predicted"]["successRate"].as_f64().unwrap()
+}
+
+#[test]
+fn a_trace_is_replayed_from_its_file_and_from_its_inline_form() {
+    // Of each 10 s, the first 3 s of the outage are too early for a lifetime of 1 s.
+    let folder = Folder::with(
+        &SCENARIO.replace(PROCESS, "network: {trace: {log: ride.csv, states: {TUNNEL: offline}}}"),
+    );
+    assert_shows(
+        &folder.run("check scenario.yaml", 2),
+        &["line 13: spec.groups[0].network.trace: cannot read"],
+    );
+    folder.write("ride.csv", "ON,100\nTUNNEL,106\nON,110\n");
+    let from_file = success_rate(&folder, "scenario.yaml");
+    assert!((from_file - 0.7).abs() < 0.005);
+    folder.write("inline.json", folder.run("check scenario.yaml --inline", 0));
+    folder.write("ride.csv", "");
+    assert_eq!(success_rate(&folder, "inline.json"), from_file);
+}
+
+#[test]
+fn the_lines_that_fit_prints_can_be_pasted() {
+    let folder = Folder::with(SCENARIO);
+    folder.write("on.txt", "6\n".repeat(8));
+    folder.write("off.txt", "4\n".repeat(8));
+    folder.write("counts.csv", "minute;count\n1;5\n2;50\n3;5\n");
+    for (arguments, key, replaced, expected) in [
+        ("on.txt off.txt", "network:", PROCESS, 0.7),
+        ("on.txt off.txt --script", "network:", PROCESS, 0.7),
+        ("counts.csv --interval 10s", "profile:", "rate: 1", 0.816),
+    ] {
+        let printed = folder.run(&format!("fit {arguments}"), 0);
+        let lines = printed[printed.find(key).unwrap()..].trim_end().replace('\n', "\n      ");
+        folder.write("pasted.yaml", SCENARIO.replace(replaced, &lines));
+        assert!((success_rate(&folder, "pasted.yaml") - expected).abs() < 0.01, "{printed}");
+    }
+    folder.write("ride.csv", "ON,0\nOFF,5\nOFF-ON,9\nON,12\n");
+    assert_shows(&folder.run("fit ride.csv", 2), &["ride.csv: line 3", "--state OFF-ON=offline"]);
+    assert_shows(&folder.run("fit ride.csv --state OFF-ON=offline --script", 0), &["- offline 7s"]);
+}
+
+#[test]
+fn the_papers_scenarios_predict_without_findings() {
+    let papers =
+        std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../scenarios/papers")).unwrap();
+    let texts: Vec<_> =
+        papers.map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap()).collect();
+    assert!(texts.len() >= 5);
+    for text in texts {
+        let folder = Folder::with(&text);
+        folder.run("predict scenario.yaml --messages 200000 --out out", 0);
+        assert_eq!(folder.json("out/result.json")["findings"], serde_json::json!([]), "{text}");
+    }
+}

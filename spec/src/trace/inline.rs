@@ -1,0 +1,76 @@
+//! Replaces the files that a scenario names with what is in them.
+
+use super::{LogOptions, interleave, read_counts, read_durations, read_log, script};
+use crate::file::{OnOffFile, Phase, ScenarioFile, TraceFile};
+use crate::periods::Step;
+use crate::read::Problems;
+use crate::units::parse_duration;
+
+type ReadFile<'a> = &'a dyn Fn(&str) -> Result<Vec<u8>, String>;
+
+pub(crate) fn inline_all(file: &mut ScenarioFile, read: ReadFile, problems: &mut Problems) {
+    let Some(spec) = &mut file.spec else { return };
+    for (index, group) in spec.groups.iter_mut().flatten().enumerate() {
+        let path = format!("spec.groups[{index}]");
+        inline(&mut group.connectivity, &format!("{path}.connectivity"), read, problems);
+        inline(&mut group.network, &format!("{path}.network"), read, problems);
+        inline(&mut group.session, &format!("{path}.session"), read, problems);
+        if let Some(profile) = &mut group.profile
+            && let Some(name) = profile.file.take()
+        {
+            let counts = match profile.counts {
+                Some(_) => Err("replaces `counts`; give one of the two".into()),
+                None => load(&name, read, read_counts),
+            };
+            profile.counts = problems.take(format!("{path}.profile.file"), counts);
+        }
+    }
+    for (index, bridge) in spec.bridges.iter_mut().flatten().enumerate() {
+        inline(&mut bridge.network, &format!("spec.bridges[{index}].network"), read, problems);
+    }
+}
+
+fn inline(process: &mut Option<OnOffFile>, path: &str, read: ReadFile, problems: &mut Problems) {
+    let Some(process) = process else { return };
+    let (Some(trace), field) = (process.trace.take(), format!("{path}.trace")) else { return };
+    let drawn = process.online.is_some() || process.offline.is_some() || process.every.is_some();
+    if drawn || process.script.is_some() {
+        problems.add(field, "replaces `online`, `offline`, `every` and `script`; remove those");
+    } else if !problems.concern(&field) {
+        process.script = problems.take(field, steps(&trace, read).and_then(|steps| script(&steps)));
+        // Devices that all met the same tunnels at the same moments would be one device.
+        if process.repeat != Some(false) {
+            process.phase.get_or_insert(Phase::Random);
+        }
+    }
+}
+
+fn steps(trace: &TraceFile, read: ReadFile) -> Result<Vec<Step>, String> {
+    match trace {
+        TraceFile {
+            online: Some(on),
+            offline: Some(off),
+            log: None,
+            states: None,
+            max_gap: None,
+        } => interleave(&load(on, read, read_durations)?, &load(off, read, read_durations)?),
+        TraceFile { online: None, offline: None, log: Some(log), states, max_gap } => {
+            let max_gap = max_gap.as_ref().map(|gap| parse_duration(&gap.to_string())).transpose();
+            let max_gap = max_gap.map_err(|error| format!("maxGap: {error}"))?;
+            let options = LogOptions { states: states.clone().unwrap_or_default(), max_gap };
+            load(log, read, |bytes| read_log(bytes, &options))
+        }
+        _ => {
+            Err("give the files `online` and `offline`, or a `log` with any `states` and `maxGap`"
+                .into())
+        }
+    }
+}
+
+fn load<T>(
+    name: &str,
+    read: ReadFile,
+    parse: impl Fn(&[u8]) -> Result<T, String>,
+) -> Result<T, String> {
+    parse(&read(name)?).map_err(|error| format!("{name}: {error}"))
+}

@@ -1,0 +1,152 @@
+//! Logs in which each row has a state and the time at which it began.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use super::rows::{self, Row, is_numeric};
+use crate::file::LogState;
+use crate::periods::Step;
+use crate::units::format_seconds;
+
+/// Unix time in seconds stays below this for three thousand years, and in milliseconds is above it.
+const MILLISECONDS_FROM: f64 = 1e11;
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LogOptions {
+    /// What the states mean that are not plainly online or offline, in any letter case.
+    pub states: BTreeMap<String, LogState>,
+    /// A longer period is a break in the recording.
+    pub max_gap: Option<f64>,
+}
+
+impl LogOptions {
+    fn state(&self, word: &str) -> Option<LogState> {
+        let word = word.to_lowercase();
+        let given = self.states.iter().find(|(name, _)| name.trim().to_lowercase() == word);
+        given.map(|(_, state)| *state).or(match word.as_str() {
+            "on" | "online" | "up" | "connected" | "true" | "1" => Some(LogState::Online),
+            "off" | "offline" | "down" | "disconnected" | "false" | "0" => Some(LogState::Offline),
+            _ => None,
+        })
+    }
+}
+
+fn table(bytes: &[u8]) -> Result<Vec<Row>, String> {
+    let lines = rows::lines(bytes)?;
+    rows::split(&lines, rows::separator(&lines).or(Some(b' ')))
+}
+
+/// Whether a file has states in it, rather than only numbers.
+pub fn is_log(bytes: &[u8]) -> bool {
+    let is_state = |cell: &String| !is_numeric(cell) && LogOptions::default().state(cell).is_some();
+    let is_entry =
+        |row: &Row| row.cells.iter().any(is_state) && row.cells.iter().any(|c| is_numeric(c));
+    table(bytes).is_ok_and(|rows| rows.iter().filter(|row| is_entry(row)).count() > 1)
+}
+
+/// The periods in a log. The last row only ends the one before it.
+pub fn read_log(bytes: &[u8], options: &LogOptions) -> Result<Vec<Step>, String> {
+    let rows = table(bytes)?;
+    let columns = || 0..rows.iter().map(|row| row.cells.len()).max().unwrap_or(0).min(64);
+    let count =
+        |column, test: &dyn Fn(&str) -> bool| rows.iter().filter(|r| test(r.cell(column))).count();
+    let state_column =
+        columns().rev().max_by_key(|&c| count(c, &|cell| options.state(cell).is_some()));
+    let state_column = state_column.ok_or("is empty")?;
+    let timed: Vec<_> = columns()
+        .filter(|&c| c != state_column && 2 * count(c, &is_numeric) >= rows.len())
+        .collect();
+    let time_column = time_column(&rows, &timed)?;
+    let (heading, data) = rows::after_heading(&rows, time_column)?;
+    let times = times(data, time_column, rows::unit_in_header(heading, time_column))?;
+
+    let (mut periods, mut joined): (Vec<(Step, &Row)>, _) = (Vec::new(), false);
+    for (index, row) in data.iter().enumerate() {
+        let word = row.cell(state_column);
+        let state = options.state(word).ok_or_else(|| {
+            row.refuse(format_args!(
+                "the state `{word}` is not known; say if it means online, offline or skip, with \
+                 `states: {{{word}: offline}}` in a scenario or `--state {word}=offline` for `fit`"
+            ))
+        })?;
+        let Some(end) = times.get(index + 1) else { break };
+        let step = Step { online: state == LogState::Online, seconds: end - times[index] };
+        if step.seconds < 0.0 {
+            return Err(data[index + 1].refuse("the time goes backwards; sort the log by time"));
+        }
+        let kept = state != LogState::Skip && options.max_gap.is_none_or(|gap| step.seconds <= gap);
+        match periods.last_mut() {
+            _ if !kept => {}
+            _ if step.seconds == 0.0 => continue,
+            Some((last, _)) if joined && last.online == step.online => last.seconds += step.seconds,
+            _ => periods.push((step, row)),
+        }
+        joined = kept;
+    }
+    if options.max_gap.is_none() {
+        refuse_breaks(&periods)?;
+    }
+    // Subtracting large times leaves noise in the last digits.
+    let rounded =
+        |(step, _): (Step, _)| Step { seconds: (step.seconds * 1e6).round() / 1e6, ..step };
+    Ok(periods.into_iter().map(rounded).collect())
+}
+
+fn time_column(rows: &[Row], numeric: &[usize]) -> Result<usize, String> {
+    let named = numeric.iter().filter(|&&column| {
+        let header = rows::after_heading(rows, column).ok().and_then(|(heading, _)| heading.last());
+        header.is_some_and(|row| row.cell(column).to_lowercase().contains("time"))
+    });
+    match (numeric, named.collect::<Vec<_>>().as_slice()) {
+        ([], _) => Err("has no column of times; each row needs a state and a time".into()),
+        ([only], _) | (_, &[only]) => Ok(*only),
+        _ => Err("has several columns of numbers; head the right one `time`".into()),
+    }
+}
+
+fn times(data: &[Row], column: usize, unit: Option<f64>) -> Result<Vec<f64>, String> {
+    let is_date = data[0].cell(column)[1..].contains(['-', ':', '/']);
+    let cells = match is_date {
+        true => data.iter().map(|row| row.cell(column).to_owned()).collect(),
+        false => rows::plain_numbers(data, column)?,
+    };
+    let is_large = cells[0].parse().is_ok_and(|time: f64| time >= MILLISECONDS_FROM);
+    let unit = unit.unwrap_or(if is_large { 1e-3 } else { 1.0 });
+    let parse = |(row, cell): (&Row, &String)| {
+        let civil = || Offset::UTC.to_timestamp(cell.parse::<DateTime>().ok()?).ok();
+        let time = match is_date {
+            true => {
+                cell.parse::<Timestamp>().ok().or_else(civil).map(|t| t.as_duration().as_secs_f64())
+            }
+            false => cell
+                .parse::<f64>()
+                .ok()
+                .map(|time| time * unit)
+                .filter(|t| t.abs() < MILLISECONDS_FROM),
+        };
+        let advice = "write seconds, Unix time or a date such as 2024-02-01T09:30:00";
+        time.ok_or_else(|| row.refuse(format_args!("`{cell}` is not a time; {advice}")))
+    };
+    data.iter().zip(&cells).map(parse).collect()
+}
+
+/// A night between two journeys would outweigh all the periods that were really recorded.
+fn refuse_breaks(periods: &[(Step, &Row)]) -> Result<(), String> {
+    let mut lengths: Vec<_> = periods.iter().map(|(step, _)| step.seconds).collect();
+    lengths.sort_by(f64::total_cmp);
+    let median = *lengths.get(lengths.len().saturating_sub(1) / 2).ok_or("holds no period")?;
+    let Some((step, row)) =
+        periods.iter().find(|(step, _)| step.seconds > 3600_f64.max(100.0 * median))
+    else {
+        return Ok(());
+    };
+    let [length, median] = [step.seconds, median].map(format_seconds);
+    Err(row.refuse(format_args!(
+        "this period lasts {length} and the median one {median}, so it may be a break in the \
+         recording; give the longest real period as `maxGap` in a scenario or `--max-gap` for `fit`"
+    )))
+}

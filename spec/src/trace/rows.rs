@@ -1,0 +1,103 @@
+//! A text file as rows of cells.
+
+use crate::read::decode_text;
+
+/// A title, a note and a header may come before the data.
+const MAX_HEADING_ROWS: usize = 10;
+
+pub(super) struct Row {
+    pub line: usize,
+    pub cells: Vec<String>,
+}
+
+impl Row {
+    pub fn cell(&self, column: usize) -> &str {
+        self.cells.get(column).map_or("", String::as_str)
+    }
+
+    pub fn refuse(&self, message: impl std::fmt::Display) -> String {
+        format!("line {}: {message}", self.line)
+    }
+}
+
+/// The lines that are neither blank nor comments, with their numbers.
+pub(super) fn lines(bytes: &[u8]) -> Result<Vec<(usize, String)>, String> {
+    let text = decode_text(bytes).map_err(|problems| problems.to_string())?;
+    let lines = text.lines().map(|line| line.trim_matches(['\u{feff}', '\u{200b}', '\u{1a}']));
+    let lines = lines.zip(1..).filter(|(line, _)| {
+        let blank = line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
+        !(blank || line.trim_start().starts_with('#') || line.starts_with("sep="))
+    });
+    Ok(lines.map(|(line, number)| (number, line.to_owned())).collect())
+}
+
+/// The separator that most lines have. A comma comes last, since it may be a decimal one.
+pub(super) fn separator(lines: &[(usize, String)]) -> Option<u8> {
+    let in_most = |separator: &u8| {
+        2 * lines.iter().filter(|(_, line)| line.as_bytes().contains(separator)).count()
+            > lines.len()
+    };
+    b";\t|,".iter().copied().find(in_most)
+}
+
+/// Without a separator, each line is one cell.
+pub(super) fn split(lines: &[(usize, String)], separator: Option<u8>) -> Result<Vec<Row>, String> {
+    // One record to a line, so that a stray quote cannot swallow the rows after it.
+    let mut reader = csv_core::ReaderBuilder::new().delimiter(separator.unwrap_or(0)).build();
+    let split = |(line, text): &(usize, String)| {
+        let text = format!("{text}\n");
+        let (mut bytes, mut ends) = (vec![0; text.len()], vec![0; text.len()]);
+        let (read, _, _, count) = reader.read_record(text.as_bytes(), &mut bytes, &mut ends);
+        if read != csv_core::ReadRecordResult::Record {
+            return Err(format!("line {line}: a quote is never closed"));
+        }
+        let starts = [0].into_iter().chain(ends.iter().copied());
+        let cells = starts.zip(&ends[..count]).map(|(start, &end)| {
+            let cell = String::from_utf8_lossy(&bytes[start..end]);
+            cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'').to_owned()
+        });
+        Ok(Row { line: *line, cells: cells.collect() })
+    };
+    lines.iter().map(split).collect()
+}
+
+/// Splits off the rows before the first whose cell in `column` looks like data. A cell that starts
+/// with a digit does, so that a slip in the first value is reported and not taken for a title.
+pub(super) fn after_heading(rows: &[Row], column: usize) -> Result<(&[Row], &[Row]), String> {
+    let first = rows.iter().take(MAX_HEADING_ROWS + 1).position(|row| is_numeric(row.cell(column)));
+    first.map(|first| rows.split_at(first)).ok_or_else(|| "holds no numbers".into())
+}
+
+pub(super) fn is_numeric(cell: &str) -> bool {
+    cell.trim_start_matches(['-', '+', '.', ',']).starts_with(|c: char| c.is_ascii_digit())
+}
+
+/// Makes the numbers of one column plain, or says why they can be read in two ways.
+pub(super) fn plain_numbers(rows: &[Row], column: usize) -> Result<Vec<String>, String> {
+    let with_comma = || rows.iter().filter(|row| row.cell(column).contains(','));
+    let grouped = |row: &Row| {
+        let mut parts = row.cell(column).split(',');
+        let leads = parts.next().is_some_and(|lead| lead.len() <= 3 && !lead.starts_with('0'));
+        leads && parts.all(|part| part.chars().take_while(char::is_ascii_digit).count() == 3)
+    };
+    let has_point = rows.iter().any(|row| row.cell(column).contains('.'));
+    match with_comma().next() {
+        Some(row) if has_point || with_comma().all(grouped) => Err(row.refuse(format_args!(
+            "the comma in `{}` may mark decimals or thousands; write numbers like 1234.5",
+            row.cell(column)
+        ))),
+        _ => Ok(rows.iter().map(|row| row.cell(column).replace(',', ".")).collect()),
+    }
+}
+
+/// The seconds in the unit that a header ends with, as in `duration (ms)` or `time_ms`.
+pub(super) fn unit_in_header(heading: &[Row], column: usize) -> Option<f64> {
+    let header = heading.last()?.cell(column).to_lowercase();
+    match header.rsplit(|c: char| !c.is_alphabetic()).find(|word| !word.is_empty())? {
+        "ms" | "msec" | "millis" | "milliseconds" => Some(1e-3),
+        "s" | "sec" | "secs" | "seconds" => Some(1.0),
+        "min" | "mins" | "minutes" => Some(60.0),
+        "h" | "hours" => Some(3600.0),
+        _ => None,
+    }
+}
