@@ -1,8 +1,11 @@
-//! Where and when a scenario runs. Outside Kubernetes only `agents.count` has an effect.
+//! Where, when and how often a scenario runs.
+
+mod capacity;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub use capacity::{CapacityFile, Vary};
 use croner::Cron;
 use croner::parser::{CronParser, Seconds, Year};
 use schemars::JsonSchema;
@@ -34,6 +37,8 @@ pub struct Cluster {
     /// On Kubernetes, how many runs are kept. Default: 10.
     #[schemars(range(min = 1, max = 100))]
     pub history_limit: Option<u32>,
+    /// Settings for `ebbtide capacity`. On Kubernetes, they make each run such a search.
+    pub capacity: Option<CapacityFile>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
