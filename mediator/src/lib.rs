@@ -1,1 +1,17 @@
 //! Synthesizes and runs Ebbtide's protocol bridges.
+//!
+//! [`synthesize`] turns [`Interface`] descriptions into a mediator file. A [`Blueprint`] is such a
+//! file once it has passed validation, and a [`Mediator`] runs one.
+
+mod blueprint;
+mod bridge;
+mod data;
+mod file;
+mod live;
+mod synthesis;
+
+pub use blueprint::Blueprint;
+pub use bridge::{Counts, Report, RouteReport};
+pub use file::{Interface, Protocol};
+pub use live::{Mediator, Notice, calibrate, unplayable};
+pub use synthesis::{Counterpart, Options, Synthesis, synthesize};

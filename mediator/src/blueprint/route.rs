@@ -1,0 +1,333 @@
+//! One route, ready to carry messages.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ebbtide_connector::{Kind, Message};
+use ebbtide_spec::read::did_you_mean;
+use ebbtide_spec::wire::port_of;
+use ebbtide_spec::{Interaction, Problems, Qos};
+
+use super::declaration::media_of;
+use super::{Site, check_data, parse_scope, parse_wait, place_fields};
+use crate::data::soap::Addressing;
+use crate::data::{Codec, Mapping, Template, Translation, xml};
+use crate::file::{
+    Data, EndFile, Media, Offline, Place, Protocol, RouteFile, Style, check_name, parse_qos,
+};
+
+const SYNC_TIMEOUT: Duration = Duration::from_secs(30);
+const ASYNC_TIMEOUT: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Debug)]
+pub(crate) struct End {
+    /// An index into the blueprint's sites.
+    pub site: usize,
+    pub protocol: Protocol,
+    pub qos: Qos,
+    pub template: Template,
+    pub verb: Option<String>,
+}
+
+/// Messages come in at the inlet and leave by the outlet.
+///
+/// Behind a broker or in a space, nobody can be seen to open a stream. The mediator then keeps that
+/// stream open itself, and the route becomes a one-way route of items, from `to` back to `from`.
+#[derive(Clone, Debug)]
+pub(crate) struct Route {
+    pub name: String,
+    pub interaction: Interaction,
+    pub lifetime: Option<Duration>,
+    pub timeout: Duration,
+    pub offline: Offline,
+    pub inlet: End,
+    pub outlet: End,
+    pub forward: Translation,
+    /// For replies and a stream's items.
+    pub back: Option<Translation>,
+    /// Opens a server's stream at the inlet.
+    pub opening: Option<Message>,
+}
+
+/// One end of a route while it is validated.
+struct Side<'a> {
+    file: &'a EndFile,
+    site: &'a Site,
+    end: End,
+    route: &'a str,
+    path: String,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Input,
+    Output,
+    /// An output that travels on the scope's topic.
+    Item,
+}
+
+impl Route {
+    pub(super) fn new(
+        file: &RouteFile,
+        sites: &[Site],
+        path: &str,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let field = |key| format!("{path}.{key}");
+        problems.take(field("name"), check_name(&file.name));
+        let lifetime = problems.take(field("lifetime"), parse_wait(file.lifetime.as_ref()));
+        let timeout = problems.take(field("timeout"), parse_wait(file.timeout.as_ref()));
+        let written = file.interaction.unwrap_or_default();
+        let [from, to] = [("from", &file.from), ("to", &file.to)]
+            .map(|(key, end)| Side::new(end, &file.name, written, sites, field(key), problems));
+        let (from, to) = from.zip(to)?;
+        let stands = written == Interaction::Stream && from.style() != Style::Direct;
+        let (inlet, outlet, interaction) = match stands {
+            true => (&to, &from, Interaction::OneWay),
+            false => (&from, &to, written),
+        };
+        check_pair(file, inlet, outlet, interaction, path, problems);
+        let (mut opening, mut back) = (None, None);
+        let forward = if stands {
+            let served = to.style() == Style::Direct;
+            opening = served.then(|| to.opening(problems)).flatten();
+            translate(
+                (&to, if served { Part::Output } else { Part::Item }),
+                (&from, Part::Item),
+                problems,
+            )
+        } else {
+            if interaction != Interaction::OneWay {
+                back = translate((&to, Part::Output), (&from, Part::Output), problems);
+            }
+            translate((&from, Part::Input), (&to, Part::Input), problems)
+        };
+        let is_reliable = inlet.end.qos.is_reliable() || outlet.end.qos.is_reliable();
+        let usual = if interaction == Interaction::Async { ASYNC_TIMEOUT } else { SYNC_TIMEOUT };
+        let route = Self {
+            name: file.name.clone(),
+            interaction,
+            lifetime: lifetime?,
+            timeout: timeout?.unwrap_or(usual),
+            offline: file.offline.unwrap_or(if is_reliable {
+                Offline::Hold
+            } else {
+                Offline::Drop
+            }),
+            inlet: inlet.end.clone(),
+            outlet: outlet.end.clone(),
+            forward: forward?,
+            back,
+            opening,
+        };
+        Some(route).filter(|_| !problems.concern(path))
+    }
+
+    /// Whether the mediator is the server at the inlet.
+    pub fn listens(&self) -> bool {
+        self.inlet.protocol.style() == Style::Direct && self.opening.is_none()
+    }
+
+    pub(super) fn clash(&self, other: &Self) -> Option<String> {
+        let is_stream = |route: &Self| route.interaction == Interaction::Stream;
+        let (ours, theirs) = (&self.inlet, &other.inlet);
+        let is_hidden = self.listens()
+            && ours.site == theirs.site
+            && ours.template.filter() == theirs.template.filter()
+            && ours.template.overlaps(&theirs.template)
+            && (theirs.verb.is_none() || ours.verb == theirs.verb)
+            && is_stream(self) == is_stream(other)
+            && (ours.protocol != Protocol::Soap
+                || self.forward.source.root == other.forward.source.root);
+        if self.name == other.name {
+            Some("another route has this name".into())
+        } else {
+            is_hidden
+                .then(|| format!("would get nothing, since `{}` has the same scope", other.name))
+        }
+    }
+}
+
+fn check_pair(
+    file: &RouteFile,
+    inlet: &Side,
+    outlet: &Side,
+    interaction: Interaction,
+    path: &str,
+    problems: &mut Problems,
+) {
+    if file.timeout.is_some() && !interaction.is_answered() {
+        problems.add(format!("{path}.timeout"), "is for a sync or async route");
+    }
+    if file.offline.is_some() && interaction != Interaction::OneWay {
+        problems.add(format!("{path}.offline"), "is for a one-way route");
+    }
+    let subscribes = interaction == Interaction::Stream && outlet.style() == Style::Broker;
+    if interaction == Interaction::Stream && outlet.style() == Style::Space {
+        problems.add(&outlet.path, "a tuple space gives no stream to a client");
+    } else if outlet.end.template.has_wildcards() && !subscribes {
+        problems.add(format!("{}.scope", outlet.path), "is sent to, so it cannot hold + or #");
+    }
+    let place = |side: &Side| {
+        let url = &side.site.url;
+        let host = url.host_str().unwrap_or_default().replace("localhost", "127.0.0.1");
+        let is_udp = matches!(side.end.protocol, Protocol::Coap | Protocol::MqttSn);
+        (
+            host,
+            port_of(url),
+            is_udp,
+            url.path().trim_matches('/').to_owned(),
+            side.site.file.namespace.clone(),
+        )
+    };
+    if place(inlet) == place(outlet) && inlet.end.template.overlaps(&outlet.end.template) {
+        let advice = "change one address or scope";
+        problems.add(
+            format!("{}.scope", outlet.path),
+            format!("would feed the route its own messages; {advice}"),
+        );
+    }
+}
+
+fn translate(
+    source: (&Side, Part),
+    target: (&Side, Part),
+    problems: &mut Problems,
+) -> Option<Translation> {
+    let path = target.0.path_of(target.1);
+    let (source, target) =
+        source.0.codec(source.1, problems).zip(target.0.codec(target.1, problems))?;
+    let mut mapping = map(&source, &target, &path, problems)?;
+    if target.media == Media::Raw {
+        // The body goes across whole.
+        mapping.remarks.retain(|remark| !remark.ends_with("dropped"));
+    } else if source.media == Media::Raw {
+        mapping.remarks.push("the raw body has no counterpart, and is dropped".into());
+    }
+    Some(Translation { source, mapping, target })
+}
+
+fn map(source: &Codec, target: &Codec, path: &str, problems: &mut Problems) -> Option<Mapping> {
+    let refuse = |refusals: Vec<(String, String)>| {
+        for (field, reason) in refusals {
+            let name = field.split('.').next().unwrap_or_default();
+            let index = target.fields.iter().position(|field| field.name == name).unwrap_or(0);
+            let (at, message) =
+                (format!("{path}.fields[{index}]"), format!("field `{field}` {reason}"));
+            problems.0.push(ebbtide_spec::Problem { line: None, field: at, message });
+        }
+    };
+    Mapping::new(&source.fields, &target.fields).map_err(refuse).ok()
+}
+
+impl<'a> Side<'a> {
+    fn new(
+        file: &'a EndFile,
+        route: &'a str,
+        interaction: Interaction,
+        sites: &'a [Site],
+        path: String,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let field = |key| format!("{path}.{key}");
+        let names = || sites.iter().map(|site| site.file.name.as_str());
+        let index = names().position(|name| name == file.endpoint).ok_or_else(|| {
+            format!(
+                "no endpoint is named `{}`; {}",
+                file.endpoint,
+                did_you_mean(&file.endpoint, names())
+            )
+        });
+        let index = problems.take(field("endpoint"), index)?;
+        let protocol = sites[index].file.protocol;
+        let qos = problems.take(field("qos"), parse_qos(file.qos.as_ref()));
+        let scope = problems.take(field("scope"), parse_scope(&file.scope, protocol));
+        if qos == Some(Qos::ExactlyOnce) && !matches!(protocol, Protocol::Mqtt5 | Protocol::Mqtt311)
+        {
+            problems.add(field("qos"), format!("{protocol} has no QoS 2"));
+        }
+        for (key, data) in [("input", &file.input), ("output", &file.output)] {
+            data.iter().for_each(|data| check_data(data, protocol, &field(key), problems));
+        }
+        if interaction == Interaction::OneWay && file.output.is_some() {
+            problems.add(field("output"), "a one-way route has none; set `interaction`");
+        } else if interaction.is_answered() && !protocol.has_replies() {
+            let advice = "use mqtt5, or a one-way operation for each direction";
+            problems.add(
+                field("endpoint"),
+                format!("{protocol} has no replies, which {interaction} needs; {advice}"),
+            );
+        } else if interaction == Interaction::Stream && protocol == Protocol::Soap {
+            problems.add(
+                field("endpoint"),
+                "soap has no streams; describe the events as a one-way operation",
+            );
+        }
+        let (qos, (template, verb)) = qos.zip(scope).filter(|_| !problems.concern(&path))?;
+        let end = End { site: index, protocol, qos, template, verb };
+        Some(Self { file, site: &sites[index], end, route, path })
+    }
+
+    fn style(&self) -> Style {
+        self.end.protocol.style()
+    }
+
+    fn path_of(&self, part: Part) -> String {
+        format!("{}.{}", self.path, if part == Part::Input { "input" } else { "output" })
+    }
+
+    fn codec(&self, part: Part, problems: &mut Problems) -> Option<Codec> {
+        let is_input = part == Part::Input;
+        let data = if is_input { &self.file.input } else { &self.file.output };
+        let data = data.clone().unwrap_or_else(Data::raw);
+        let template = Some(self.end.template.clone()).filter(|_| part != Part::Output);
+        let fields = problems.take(self.path_of(part), place_fields(&data, template.as_ref()))?;
+        let (media, is_soap) =
+            (media_of(&data, self.end.protocol), self.end.protocol == Protocol::Soap);
+        let suffix = if is_input { "" } else { "Response" };
+        let root = data.root.unwrap_or_else(|| format!("{}{suffix}", self.route));
+        let body: Vec<_> = fields.iter().filter(|field| field.is_in(Place::Body)).collect();
+        let refusal = match (media, body.as_slice()) {
+            (Media::Raw, [field, ..]) => {
+                Some(format!("a raw body has no fields, such as `{}`", field.name))
+            }
+            (Media::Text, body) if body.len() != 1 || body[0].list => {
+                Some("a text body is exactly one value".into())
+            }
+            _ if (is_soap || media == Media::Xml) && !xml::is_name(&root) => {
+                Some(format!("XML does not allow the name `{root}`; give a `root`"))
+            }
+            _ if !is_input && fields.iter().any(|field| field.is_in(Place::Query)) => {
+                Some("an output has no query".into())
+            }
+            _ => None,
+        };
+        problems.take(self.path_of(part), refusal.map_or(Ok(()), Err))?;
+        let soap = is_soap.then(|| {
+            let namespace =
+                data.namespace.as_deref().unwrap_or("urn:ebbtide").trim_end_matches('/');
+            let given = self.file.scope.action.as_ref().map(|action| format!("{action}{suffix}"));
+            let url = self.site.url.as_str().trim_end_matches('/');
+            let to = is_input
+                .then(|| format!("{url}/{}", self.file.scope.path().trim_start_matches('/')));
+            Addressing { action: given.unwrap_or_else(|| format!("{namespace}/{root}")), to }
+        });
+        Some(Codec { media, root, namespace: data.namespace, fields, template, soap })
+    }
+
+    /// A request made of constants alone.
+    fn opening(&self, problems: &mut Problems) -> Option<Message> {
+        let (codec, path) = (self.codec(Part::Input, problems)?, self.path_of(Part::Input));
+        let values = Mapping::new(&[], &codec.fields).map_err(|refusals| {
+            format!("the mediator opens this stream itself, so `{}` needs a `value`", refusals[0].0)
+        });
+        let message = values.and_then(|mapping| {
+            let values = mapping.apply(&[], &codec.fields);
+            values
+                .and_then(|values| codec.write(&values, Bytes::new(), None))
+                .map_err(|flaw| flaw.to_string())
+        });
+        let message = problems.take(path, message)?.of_kind(Kind::Open);
+        Some(message.with(|details| details.verb = self.end.verb.clone()))
+    }
+}

@@ -1,0 +1,52 @@
+//! Typed values, their encodings, and their conversion from one declaration to another.
+
+mod codec;
+mod mapping;
+pub(crate) mod soap;
+mod template;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod value;
+pub(crate) mod xml;
+
+pub(crate) use codec::{Codec, Translation};
+pub(crate) use mapping::{Mapping, paths_of};
+pub(crate) use template::Template;
+pub(crate) use value::Value;
+
+/// What is wrong with a message. It never quotes the message, so it is safe to log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Flaw {
+    /// Numbered as in HTTP.
+    pub status: u16,
+    /// The dotted path of the field, if the flaw is in one.
+    field: String,
+    reason: String,
+}
+
+impl Flaw {
+    pub fn new(status: u16, reason: impl Into<String>) -> Self {
+        Self { status, field: String::new(), reason: reason.into() }
+    }
+
+    pub fn malformed(reason: impl Into<String>) -> Self {
+        Self::new(400, reason)
+    }
+
+    /// Puts the flaw inside the field `name`.
+    fn within(mut self, name: &str) -> Self {
+        self.field =
+            if self.field.is_empty() { name.into() } else { format!("{name}.{}", self.field) };
+        self
+    }
+}
+
+impl std::fmt::Display for Flaw {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.field.as_str() {
+            "" => f.write_str(&self.reason),
+            field => write!(f, "field `{field}` {}", self.reason),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Interface descriptions and mediator files, as they are written.
+
+mod data;
+mod gidl;
+mod interface;
+mod mediator;
+mod protocol;
+pub(crate) mod yaml;
+
+pub(crate) use data::*;
+use ebbtide_spec::file::Quantity;
+use ebbtide_spec::read::{Document, parse_documents};
+use ebbtide_spec::{Problems, Qos};
+pub use interface::Interface;
+pub(crate) use interface::{Operation, Role};
+pub(crate) use mediator::*;
+pub use protocol::Protocol;
+pub(crate) use protocol::Style;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// Every later release reads files of this version. A change of meaning needs a new one.
+pub(crate) const API_VERSION: &str = "ebbtide.dev/v1";
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub(crate) struct Metadata {
+    pub name: String,
+}
+
+/// What all of Ebbtide's files have around their `spec`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub(crate) struct Manifest<T> {
+    pub api_version: String,
+    pub kind: String,
+    pub metadata: Metadata,
+    pub spec: T,
+}
+
+impl<T: JsonSchema + DeserializeOwned> Manifest<T> {
+    pub fn new(kind: &str, name: String, spec: T) -> Self {
+        let (api_version, kind) = (API_VERSION.into(), kind.into());
+        Self { api_version, kind, metadata: Metadata { name }, spec }
+    }
+
+    /// The document comes along to give later problems their lines.
+    pub fn read(text: &str, kind: &str) -> Result<(Self, Document), Problems> {
+        let [document] = <[_; 1]>::try_from(parse_documents(text)?).map_err(|found| {
+            Problems::in_file(None, format!("expected one document, found {}", found.len()))
+        })?;
+        let mut problems = Problems::default();
+        if document.value["kind"] != kind {
+            problems.add("kind", format!("must be {kind}"));
+        } else if document.value["apiVersion"] != API_VERSION {
+            let advice = "a later version needs a later release of Ebbtide";
+            problems.add("apiVersion", format!("must be {API_VERSION}; {advice}"));
+        } else if let Some(manifest) = document.decode(&mut problems)
+            && problems.is_empty()
+        {
+            return Ok((manifest, document));
+        }
+        // Beside a problem with a field, serde's own complaint only repeats it.
+        if problems.0.len() > 1 {
+            problems.0.retain(|problem| !problem.field.is_empty());
+        }
+        Err(document.locate(problems))
+    }
+}
+
+/// Reliable unless it says otherwise.
+pub(crate) fn parse_qos(written: Option<&Quantity>) -> Result<Qos, String> {
+    match written.map(|qos| qos.to_string().trim().to_lowercase()).as_deref() {
+        Some("0" | "unreliable") => Ok(Qos::AtMostOnce),
+        None | Some("1" | "reliable") => Ok(Qos::AtLeastOnce),
+        Some("2") => Ok(Qos::ExactlyOnce),
+        Some(_) => Err("use reliable, unreliable, 0, 1 or 2".into()),
+    }
+}
+
+/// Names go into client ids and metric labels.
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    match (1..=100).contains(&name.len()) && name.chars().all(allowed) {
+        true => Ok(()),
+        false => Err("a name is 1 to 100 letters, digits, `-`, `_` or `.`".into()),
+    }
+}

@@ -1,0 +1,68 @@
+//! The interface that a Thing gets on a bus.
+//!
+//! It depends only on the operations' names and fields, so two Things that agree on those meet on
+//! the bus, whatever their own protocols, scopes and media.
+
+use crate::blueprint::{parse_scope, place_fields};
+use crate::file::{Data, Field, Interface, Media, Operation, Place, Protocol, Role, Scope};
+
+pub(super) fn mirror(thing: &Interface, protocol: Protocol, address: Option<String>) -> Interface {
+    let mut bus = thing.clone();
+    bus.name = "bus".into();
+    let spec = &mut bus.spec;
+    (spec.protocol, spec.address, spec.calls, spec.credentials) = (protocol, address, None, None);
+    spec.operations =
+        thing.spec.operations.iter().map(|one| operation(thing, one, protocol)).collect();
+    bus
+}
+
+fn operation(thing: &Interface, operation: &Operation, protocol: Protocol) -> Operation {
+    let template =
+        parse_scope(&thing.scope_of(operation), thing.spec.protocol).ok().map(|scope| scope.0);
+    let input = operation.input.clone().unwrap_or_else(Data::raw);
+    let fields = place_fields(&input, template.as_ref()).unwrap_or_else(|_| input.fields.clone());
+    let input = mirrored(Data { fields, ..input });
+    let levels = input
+        .fields
+        .iter()
+        .filter(|field| field.is_in(Place::Path))
+        .map(|field| format!("/{{{}}}", field.name));
+    let mut scope = Scope::default();
+    scope.set_path(protocol, format!("bus/{}{}", operation.name, levels.collect::<String>()));
+    let is_exact =
+        crate::file::parse_qos(operation.qos.as_ref()) == Ok(ebbtide_spec::Qos::ExactlyOnce);
+    Operation {
+        role: Some(if thing.role_in(operation) == Role::Provider {
+            Role::Consumer
+        } else {
+            Role::Provider
+        }),
+        qos: operation.qos.clone().filter(|_| !is_exact),
+        scope: Some(scope),
+        input: Some(input).filter(|input| *input != Data::raw()),
+        output: operation.output.clone().map(mirrored),
+        ..operation.clone()
+    }
+}
+
+/// Every protocol has a body, so all fields go there. Beside a raw body they stay where they are.
+fn mirrored(data: Data) -> Data {
+    let is_raw = data.media == Some(Media::Raw);
+    Data {
+        media: data.media.filter(|_| is_raw),
+        fields: shared(data.fields, is_raw),
+        ..Data::default()
+    }
+}
+
+/// A constant is the Thing's own affair.
+fn shared(fields: Vec<Field>, keeps_place: bool) -> Vec<Field> {
+    let variable = fields.into_iter().filter(|field| field.value.is_none());
+    let share = |field: Field| {
+        let was_record = field.is_record();
+        let (place, fields) = (field.place.filter(|_| keeps_place), shared(field.fields, false));
+        Some(Field { place, from: None, fields, ..field })
+            .filter(|field| field.is_record() == was_record)
+    };
+    variable.filter_map(share).collect()
+}
