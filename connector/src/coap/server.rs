@@ -247,7 +247,7 @@ impl Server {
         now: Instant,
     ) -> Result<(), Unsent> {
         let asker = self.askers.get(&ticket).ok_or(Unsent::Gone)?;
-        let pushes = asker.unacknowledged.is_none() && asker.observation.is_some();
+        let pushes = asker.unacknowledged.is_none();
         if pushes
             && !(self.layer.can_send(asker.peer, now)
                 && self.layer.outbox.len() < 16 * OUTBOX_LIMIT)

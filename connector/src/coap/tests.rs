@@ -194,16 +194,21 @@ fn a_slow_answer_frees_the_window_and_follows_separately() {
 }
 
 #[test]
-fn an_observer_that_stops_acknowledging_is_abandoned() {
+fn an_observer_that_stops_acknowledging_is_abandoned_and_registers_again() {
     let mut network = Network::new(Qos::AtLeastOnce, 0.0, 1);
     let ticket = network.asked(Kind::Open);
     network.server.answer(ticket, Answer::Accept, network.now).unwrap();
     network.settle();
     network.loss = 1.0;
     network.server.answer(ticket, Answer::Reply(Message::new("", "x")), network.now).unwrap();
-    while network.wait() {}
+    while network.server.events.is_empty() && network.wait() {}
     assert_eq!(network.server.events, [Event::Abandoned { ticket }]);
     assert_eq!(network.server.answer(ticket, Answer::End, network.now), Err(Unsent::Gone));
+    (network.loss, network.server.events) = (0.0, Default::default());
+    while network.server.events.is_empty() && network.wait() {}
+    assert!(
+        matches!(&network.server.events[0], Event::Asked { message, .. } if message.kind() == Kind::Open)
+    );
 }
 
 proptest! {

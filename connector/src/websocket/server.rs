@@ -76,8 +76,7 @@ impl Visit {
             let is_asking = self.asking.is_some();
             tokio::select! {
                 biased;
-                Some(answer) = self.answers.next() => {
-                    let mut next = Some(answer);
+                mut next = self.answers.next(), if !self.answers.is_empty() => {
                     while let Some((step, tag, answer)) = next {
                         if let Some(frame) = self.frame(step, tag, answer) {
                             self.socket.feed(frame).await.ok()?;

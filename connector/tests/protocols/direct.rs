@@ -174,6 +174,28 @@ async fn an_answer_given_just_before_the_goodbye_arrives() {
 }
 
 #[tokio::test]
+async fn a_stream_goes_on_after_the_servers_sleep() {
+    with_pairs(UNRELIABLE, async |mut server, mut client| {
+        let (ticket, _) =
+            ask(&mut client, &mut server, Message::new("t", "").of_kind(Kind::Open)).await;
+        server.answer(ticket, Answer::Accept).unwrap();
+        assert_eq!(beside(&mut client, &mut server).await, Event::Confirmed { tag: 1 });
+        server.close().await;
+        server.connect(drop).await.unwrap();
+        let item = Answer::Reply(Message::new("", "later"));
+        if server.answer(ticket, item.clone()) == Err(Unsent::Gone) {
+            let (ticket, _) = asked(&mut server, &mut client).await;
+            server.answer(ticket, Answer::Accept).unwrap();
+            assert_eq!(beside(&mut client, &mut server).await, Event::Confirmed { tag: 1 });
+            server.answer(ticket, item).unwrap();
+        }
+        let event = beside(&mut client, &mut server).await;
+        assert!(matches!(event, Event::Replied { tag: 1, message } if message.payload == "later"));
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_cut_ends_what_an_unreliable_client_was_waiting_for() {
     with_pairs(UNRELIABLE, async |mut server, mut client| {
         ask(&mut client, &mut server, Message::new("t", "").of_kind(Kind::Request)).await;
