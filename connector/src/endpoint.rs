@@ -1,11 +1,13 @@
 //! Where a link connects, and as whom.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ebbtide_spec::wire::{is_secure, port_of};
 use ebbtide_spec::{Login, Protocol, Qos};
+use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
 use crate::{Fault, FaultKind, ServerTls, Tls};
@@ -42,6 +44,8 @@ pub struct Endpoint {
     pub window: Option<u16>,
     /// The AMQP exchange or the tuple space. Default: `amq.topic` and `ebbtide`.
     pub namespace: Option<String>,
+    /// Keeps the built-in gateway running.
+    pub(crate) gateway: Option<Arc<AbortOnDropHandle<()>>>,
 }
 
 impl Endpoint {
@@ -73,6 +77,7 @@ impl Endpoint {
             max_retransmit: 4,
             window: None,
             namespace: None,
+            gateway: None,
         }
     }
 

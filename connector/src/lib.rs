@@ -22,6 +22,7 @@ mod mqttsn;
 mod redial;
 mod redis;
 mod seam;
+mod setup;
 mod tls;
 mod transport;
 mod websocket;
@@ -37,6 +38,7 @@ use listener::Listener;
 pub use message::{Details, Kind, MAX_MESSAGE, Message};
 pub use mqttsn::Gateway;
 pub use seam::*;
+pub use setup::Composer;
 pub use tls::{ServerTls, Tls};
 
 /// A closed link for one device. Must be called inside a tokio runtime.

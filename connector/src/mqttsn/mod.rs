@@ -1,6 +1,6 @@
 //! MQTT-SN 1.2 over UDP: a client, and a gateway to MQTT.
 
-pub(crate) mod bridge;
+mod bridge;
 pub(crate) mod client;
 mod gateway;
 pub(crate) mod packet;

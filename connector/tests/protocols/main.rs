@@ -8,5 +8,6 @@ mod http;
 mod mqtt;
 mod mqttsn;
 mod redis;
+mod setup;
 mod support;
 mod websocket;

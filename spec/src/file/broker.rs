@@ -9,9 +9,16 @@ use url::Url;
 pub struct BrokerFile {
     #[schemars(required)]
     pub name: Option<String>,
-    /// Such as mqtt://127.0.0.1:1883. Default: the embedded broker.
+    /// Such as mqtt://127.0.0.1:1883. The scheme may also be mqtts, ws, wss, mqttsn, amqp, amqps,
+    /// redis or rediss. Default: the embedded broker.
     pub url: Option<String>,
+    /// Further addresses of the same broker or cluster, each as HOST:PORT.
+    #[schemars(length(max = 1024))]
+    pub endpoints: Option<Vec<String>>,
     pub credentials: Option<CredentialsFile>,
+    pub tls: Option<TlsFile>,
+    /// The AMQP topic exchange, which must exist. Default: amq.topic.
+    pub exchange: Option<String>,
     /// A claim about the broker's speed, which only the model reads.
     pub service: Option<BrokerService>,
     /// A claim about the broker's queues, in messages, which only the model reads.
@@ -38,6 +45,30 @@ pub struct CredentialsFile {
     pub password_file: Option<String>,
     /// On Kubernetes, a Secret with the keys `username` and `password`.
     pub secret: Option<String>,
+}
+
+/// Files hold PEM, are relative to the scenario, and are not read on Kubernetes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TlsFile {
+    /// The authorities to trust. Default: the system's. A group that listens lets in only clients
+    /// with a certificate from them.
+    pub ca_file: Option<String>,
+    /// On Kubernetes, a Secret with the key `ca.crt`.
+    pub ca_secret: Option<String>,
+    /// The certificate chain to show.
+    pub cert_file: Option<String>,
+    pub key_file: Option<String>,
+    /// On Kubernetes, a Secret with the keys `tls.crt` and `tls.key`.
+    pub secret: Option<String>,
+    /// The name to expect in the server's certificate. Default: the url's host.
+    pub server_name: Option<String>,
+}
+
+impl TlsFile {
+    pub(crate) fn has_certificate(&self) -> bool {
+        self.cert_file.is_some() || self.secret.is_some()
+    }
 }
 
 impl BrokerFile {

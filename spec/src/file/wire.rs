@@ -1,27 +1,90 @@
 //! How a group's devices speak, as it is written.
 
+use std::collections::BTreeMap;
+use std::fmt;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+use super::{CredentialsFile, Quantity, TlsFile};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct WireFile {
-    /// Default: mqtt5.
+    /// Default: that of the url or of the peer. Else mqtt5, http for a direct role, or redis for a
+    /// tuple space.
     pub protocol: Option<Protocol>,
+    /// Makes a server group stand for your own server, such as http://127.0.0.1:8080/api.
+    pub url: Option<String>,
+    /// Such as car-{i}. Default: unique to the run.
+    pub client_id: Option<String>,
+    /// In place of the broker's. `{i}` is the device's index.
+    pub credentials: Option<CredentialsFile>,
+    /// Adds to the broker's. `{i}` in a certificate or key is the device's index.
+    pub tls: Option<TlsFile>,
+    /// Wall time between pings, or 0 for none. Default: 60s.
+    pub keep_alive: Option<Quantity>,
+    /// Whether the broker is to retain each message. Default: false.
+    pub retain: Option<bool>,
+    /// What the broker publishes when a device vanishes without a goodbye.
+    pub will: Option<WillFile>,
+    /// Of HTTP and CoAP requests. Default: POST.
+    pub method: Option<String>,
+    /// HTTP and AMQP headers, or MQTT 5 user properties.
+    pub headers: Option<BTreeMap<String, String>>,
+    /// Headers that are secret, each with the environment variable that holds its value.
+    pub headers_env: Option<BTreeMap<String, String>>,
+    /// Default: that of a JSON or XML body.
+    pub content_type: Option<String>,
+    /// What the messages hold. Default: the binary header, and zeros.
+    pub body: Option<BodyFile>,
+    /// Over CoAP and MQTT-SN, the first wait for an acknowledgement. Default: 2s.
+    pub ack_timeout: Option<Quantity>,
+    /// Over CoAP and MQTT-SN, how often a message is sent again. Default: 4.
+    #[schemars(range(max = 16))]
+    pub max_retransmit: Option<u32>,
+    /// A device's unacknowledged CoAP messages (default 1), or its HTTP connections (default 64).
+    #[schemars(range(min = 1, max = 1024))]
+    pub window: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "lowercase")]
 pub enum Protocol {
     #[default]
     Mqtt5,
     Mqtt311,
-    #[serde(rename = "mqttsn")]
     MqttSn,
     Coap,
     Http,
-    #[serde(rename = "websocket")]
     WebSocket,
     Amqp,
     Redis,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct WillFile {
+    /// `{i}` is the device's index.
+    #[schemars(required)]
+    pub topic: Option<String>,
+    /// Default: empty.
+    pub message: Option<String>,
+    /// Default: false.
+    pub retain: Option<bool>,
+}
+
+/// Text with placeholders such as {{header}}, {{i}}, {{seq}}, {{time}} and {{int(0, 130)}}.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BodyFile {
+    pub template: Option<String>,
+    /// The file that holds the template, relative to the scenario. Not read on Kubernetes.
+    pub file: Option<String>,
 }

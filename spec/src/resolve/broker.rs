@@ -1,12 +1,13 @@
 //! Validates brokers.
 
-use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::unique_name;
-use crate::file::{BrokerFile, CredentialsFile};
+use crate::file::BrokerFile;
 use crate::read::Problems;
-use crate::{Broker, Login};
+use crate::wire::access::{check_credentials, check_tls, parse_endpoint, parse_url};
+use crate::wire::{is_secure, served_at};
+use crate::{Broker, Protocol};
 
 pub(super) fn resolve_all(files: &[BrokerFile], problems: &mut Problems) -> Vec<Broker> {
     let embedded = [BrokerFile { name: Some("embedded".into()), ..BrokerFile::default() }];
@@ -15,7 +16,7 @@ pub(super) fn resolve_all(files: &[BrokerFile], problems: &mut Problems) -> Vec<
         let path = format!("spec.brokers[{index}]");
         let earlier = brokers.iter().map(|broker| &broker.name);
         let name = unique_name(file.name.as_deref(), earlier, &path, problems);
-        let address = file.url.as_deref().map(parse_url);
+        let address = file.url.as_deref().map(|text| parse_url(text, true));
         let (url, login) =
             address.and_then(|url| problems.take(format!("{path}.url"), url)).unzip();
         if let Some(twin) = brokers.iter().find(|other| url.is_some() && other.url == url) {
@@ -23,8 +24,18 @@ pub(super) fn resolve_all(files: &[BrokerFile], problems: &mut Problems) -> Vec<
             problems.add(format!("{path}.url"), message);
         }
         let login = login.flatten();
-        if let Some(conflict) = file.credentials.as_ref().and_then(|c| conflict(file, c, &login)) {
-            problems.add(format!("{path}.credentials"), conflict);
+        if let Some(url) = &url {
+            check_settings(file, url, login.is_some(), &path, problems);
+        }
+        let given = [
+            ("credentials", file.credentials.is_some()),
+            ("tls", file.tls.is_some()),
+            ("exchange", file.exchange.is_some()),
+            ("endpoints", file.endpoints.is_some()),
+        ];
+        for (key, _) in given.into_iter().filter(|&(_, given)| given && file.url.is_none()) {
+            let message = format!("the embedded broker takes no {key}; give a url");
+            problems.add(format!("{path}.{key}"), message);
         }
         brokers.push(Broker {
             name,
@@ -38,38 +49,51 @@ pub(super) fn resolve_all(files: &[BrokerFile], problems: &mut Problems) -> Vec<
     brokers
 }
 
-/// The errors never quote the url, which may hold a password.
-fn parse_url(text: &str) -> Result<(Url, Option<Login>), String> {
-    let example = "write it like mqtt://127.0.0.1:1883";
-    let mut url = Url::parse(text.trim()).map_err(|error| format!("{error}; {example}"))?;
-    if url.host_str().is_none_or(str::is_empty) {
-        return Err(format!("has no host; {example}"));
-    } else if !["mqtt", "tcp"].contains(&url.scheme()) {
-        return Err(format!("the scheme `{}` is not supported; {example}", url.scheme()));
-    } else if url.path().len() > 1 || url.query().is_some() || url.fragment().is_some() {
-        return Err(format!("has text after the port; {example}"));
+/// Refuses the settings that do not go with the broker's url.
+fn check_settings(
+    file: &BrokerFile,
+    url: &Url,
+    has_login: bool,
+    path: &str,
+    problems: &mut Problems,
+) {
+    let protocol = served_at(url, true).next().unwrap_or_default();
+    let mut check = |key: &str, checked: Option<Result<(), String>>| {
+        checked.and_then(|checked| problems.take(format!("{path}.{key}"), checked));
+    };
+    let no_login = || Err("MQTT-SN has no login".into());
+    check("url", (has_login && protocol == Protocol::MqttSn).then(no_login));
+    check(
+        "credentials",
+        file.credentials.as_ref().map(|credentials| match protocol {
+            Protocol::MqttSn => no_login(),
+            _ if has_login => Err("the url has a login too; keep one of them".into()),
+            _ => check_credentials(credentials, protocol),
+        }),
+    );
+    check(
+        "tls",
+        file.tls.as_ref().map(|tls| match is_secure(url) {
+            true => check_tls(tls),
+            false => Err("the url has no TLS; use a scheme such as mqtts".into()),
+        }),
+    );
+    check(
+        "exchange",
+        file.exchange.as_ref().map(|name| match protocol {
+            Protocol::Amqp if (1..=255).contains(&name.len()) => Ok(()),
+            Protocol::Amqp => Err("must be 1 to 255 bytes long".into()),
+            _ => Err("is for an amqp url".into()),
+        }),
+    );
+    for (index, address) in file.endpoints.iter().flatten().enumerate() {
+        check(&format!("endpoints[{index}]"), Some(parse_endpoint(url, address).map(drop)));
     }
-    let decode = |part: &str| percent_decode_str(part).decode_utf8_lossy().into_owned();
-    let login =
-        Login { username: decode(url.username()), password: decode(url.password().unwrap_or("")) };
-    url.set_password(None).and(url.set_username("")).map_err(|()| example)?;
-    Ok((url, Some(login).filter(|login| *login != Login::default())))
-}
-
-fn conflict(
-    broker: &BrokerFile,
-    credentials: &CredentialsFile,
-    login: &Option<Login>,
-) -> Option<&'static str> {
-    if broker.url.is_none() {
-        Some("the embedded broker takes no credentials; give a url")
-    } else if login.is_some() {
-        Some("the url has a login too; keep one of them")
-    } else if credentials.password_env.is_some() && credentials.password_file.is_some() {
-        Some("give passwordEnv or passwordFile, not both")
-    } else if credentials.username.is_none() && credentials.secret.is_none() {
-        Some("needs a username or a secret")
-    } else {
-        None
+    let texts = file
+        .credentials
+        .iter()
+        .flat_map(|c| [&c.username, &c.password_env, &c.password_file, &c.secret]);
+    if texts.flatten().any(|text| text.contains("{i}")) {
+        check("credentials", Some(Err("{i} is for a group's own `credentials`".into())));
     }
 }

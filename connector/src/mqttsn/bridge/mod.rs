@@ -28,7 +28,7 @@ const MAX_TOPIC_BYTES: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The broker, for clean sessions and for lasting ones.
-pub(crate) struct Upstream {
+pub(super) struct Upstream {
     clean: Arc<Endpoint>,
     lasting: Arc<Endpoint>,
 }
@@ -60,7 +60,7 @@ enum Promise {
     Subscribe { filter: Bytes, id: u16, qos: Qos },
 }
 
-pub(crate) struct Bridge {
+pub(super) struct Bridge {
     upstream: Arc<Upstream>,
     identity: Identity,
     clean: bool,
