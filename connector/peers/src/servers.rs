@@ -76,13 +76,17 @@ pub fn rabbitmq() -> Peer {
     let mut peer = Peer::start(port, |directory| {
         write(directory, "rabbitmq.conf", &format!("listeners.tcp.1 = 127.0.0.1:{port}\n"));
         write(directory, "plugins", "[].");
-        // Erlang would ask the system's name server about this host.
-        write(directory, "inetrc", "{resolv_conf, \"\"}.\n{lookup, [file]}.\n");
+        // Its syslog library opens a socket whether it is used or not.
+        write(
+            directory,
+            "advanced.config",
+            "[{syslog, [{protocol, {rfc3164, udp, [{ip, {127,0,0,1}}]}}]}].",
+        );
         // The command on the PATH would switch to the system's user and settings.
         let mut server = Command::new("/usr/lib/rabbitmq/bin/rabbitmq-server");
         server.envs([
             ("HOME", directory.into()),
-            ("ERL_INETRC", directory.join("inetrc")),
+            ("RABBITMQ_ADVANCED_CONFIG_FILE", directory.join("advanced.config")),
             ("RABBITMQ_CONF_ENV_FILE", directory.join("none")),
             ("RABBITMQ_CONFIG_FILE", directory.join("rabbitmq.conf")),
             ("RABBITMQ_ENABLED_PLUGINS_FILE", directory.join("plugins")),

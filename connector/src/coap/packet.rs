@@ -135,7 +135,9 @@ pub(super) fn write_address(
     let topic = message.topic.strip_prefix(b"/").unwrap_or(&message.topic);
     let paths = [&base[..], topic].into_iter().filter(|path| !path.is_empty());
     let segments = paths.flat_map(|path| path.split(|&byte| byte == b'/'));
-    let query = message.details().query.iter().map(|(name, value)| format!("{name}={value}"));
+    let query = message.details().query.iter().map(|(name, value)| {
+        if value.is_empty() { name.clone() } else { format!("{name}={value}") }
+    });
     let parts = segments.map(|segment| (CoapOption::UriPath, segment.to_vec()));
     for (option, part) in parts.chain(query.map(|pair| (CoapOption::UriQuery, pair.into()))) {
         if part.len() > 255 {
