@@ -154,8 +154,14 @@ spec:
                       type: string
                       maxLength: 253
                     url:
-                      description: "Such as mqtt://127.0.0.1:1883. Default: the embedded broker."
+                      description: "Such as mqtt://127.0.0.1:1883. The scheme may also be mqtts, ws, wss, mqttsn, amqp, amqps, redis or rediss. Default: the embedded broker."
                       type: string
+                    endpoints:
+                      description: Further addresses of the same broker or cluster, each as HOST:PORT.
+                      type: array
+                      items:
+                        type: string
+                      maxItems: 1024
                     credentials:
                       description: Where the login comes from. The password itself is never written here.
                       type: object
@@ -174,6 +180,30 @@ spec:
                       x-kubernetes-validations:
                       - rule: has(self.secret) || !(has(self.passwordEnv) || has(self.passwordFile))
                         message: on Kubernetes a password comes from a Secret; add `secret`
+                    tls:
+                      description: Files hold PEM, are relative to the scenario, and are not read on Kubernetes.
+                      type: object
+                      properties:
+                        caFile:
+                          description: "The authorities to trust. Default: the system's. A group that listens lets in only clients with a certificate from them."
+                          type: string
+                        caSecret:
+                          description: On Kubernetes, a Secret with the key `ca.crt`.
+                          type: string
+                        certFile:
+                          description: The certificate chain to show.
+                          type: string
+                        keyFile:
+                          type: string
+                        secret:
+                          description: On Kubernetes, a Secret with the keys `tls.crt` and `tls.key`.
+                          type: string
+                        serverName:
+                          description: "The name to expect in the server's certificate. Default: the url's host."
+                          type: string
+                    exchange:
+                      description: "The AMQP topic exchange, which must exist. Default: amq.topic."
+                      type: string
                     service:
                       description: A claim about the broker's speed, which only the model reads.
                       type: object
@@ -484,7 +514,7 @@ spec:
                       maximum: 1000
                       minimum: 1
                     protocol:
-                      description: "Default: mqtt5."
+                      description: "Default: that of the url or of the peer. Else mqtt5, http for a direct role, or redis for a tuple space."
                       type: string
                       enum:
                       - mqtt5
@@ -495,6 +525,115 @@ spec:
                       - websocket
                       - amqp
                       - redis
+                    url:
+                      description: >-
+                        Makes a server group stand for your own server, such as
+                        http://127.0.0.1:8080/api.
+                      type: string
+                    clientId:
+                      description: "Such as car-{i}. Default: unique to the run."
+                      type: string
+                    credentials:
+                      description: In place of the broker's. `{i}` is the device's index.
+                      type: object
+                      properties:
+                        username:
+                          type: string
+                        passwordEnv:
+                          description: The environment variable that holds the password.
+                          type: string
+                        passwordFile:
+                          description: The file that holds the password, relative to the scenario.
+                          type: string
+                        secret:
+                          description: On Kubernetes, a Secret with the keys `username` and `password`.
+                          type: string
+                    tls:
+                      description: Adds to the broker's. `{i}` in a certificate or key is the device's index.
+                      type: object
+                      properties:
+                        caFile:
+                          description: "The authorities to trust. Default: the system's. A group that listens lets in only clients with a certificate from them."
+                          type: string
+                        caSecret:
+                          description: On Kubernetes, a Secret with the key `ca.crt`.
+                          type: string
+                        certFile:
+                          description: The certificate chain to show.
+                          type: string
+                        keyFile:
+                          type: string
+                        secret:
+                          description: On Kubernetes, a Secret with the keys `tls.crt` and `tls.key`.
+                          type: string
+                        serverName:
+                          description: "The name to expect in the server's certificate. Default: the url's host."
+                          type: string
+                    keepAlive:
+                      description: "Wall time between pings, or 0 for none. Default: 60s."
+                      x-kubernetes-int-or-string: true
+                    retain:
+                      description: "Whether the broker is to retain each message. Default: false."
+                      type: boolean
+                    will:
+                      description: What the broker publishes when a device vanishes without a goodbye.
+                      type: object
+                      properties:
+                        topic:
+                          description: "`{i}` is the device's index."
+                          type: string
+                        message:
+                          description: "Default: empty."
+                          type: string
+                        retain:
+                          description: "Default: false."
+                          type: boolean
+                      required:
+                      - topic
+                    method:
+                      description: "Of HTTP and CoAP requests. Default: POST."
+                      type: string
+                    headers:
+                      description: HTTP and AMQP headers, or MQTT 5 user properties.
+                      type: object
+                      additionalProperties:
+                        type: string
+                    headersEnv:
+                      description: >-
+                        Headers that are secret, each with the environment variable that holds its
+                        value.
+                      type: object
+                      additionalProperties:
+                        type: string
+                    contentType:
+                      description: "Default: that of a JSON or XML body."
+                      type: string
+                    body:
+                      description: "What the messages hold. Default: the binary header, and zeros."
+                      type: object
+                      properties:
+                        template:
+                          type: string
+                        file:
+                          description: >-
+                            The file that holds the template, relative to the scenario. Not read on
+                            Kubernetes.
+                          type: string
+                    ackTimeout:
+                      description: "Over CoAP and MQTT-SN, the first wait for an acknowledgement. Default: 2s."
+                      x-kubernetes-int-or-string: true
+                    maxRetransmit:
+                      description: "Over CoAP and MQTT-SN, how often a message is sent again. Default: 4."
+                      type: integer
+                      maximum: 16
+                      minimum: 0
+                    window:
+                      description: >-
+                        A device's unacknowledged CoAP messages (default 1), or its HTTP connections
+                        (default 64).
+                      type: integer
+                      maximum: 1024
+                      minimum: 1
                   required:
                   - name
                   - role
@@ -819,6 +958,28 @@ spec:
                 type: integer
                 maximum: 100
                 minimum: 1
+              capacity:
+                description: >-
+                  Settings for `ebbtide capacity`. On Kubernetes, they make each run such a
+                  search.
+                type: object
+                properties:
+                  vary:
+                    description: "What is raised: each device's rate (default), or the number of devices."
+                    type: string
+                    enum:
+                    - rate
+                    - devices
+                  maxFactor:
+                    description: "The most that the scenario's load is multiplied by. Default: 1000."
+                    type: number
+                    minimum: 1
+                    maximum: 1000000
+                  precision:
+                    description: "The search ends when a load that fails is within this share of one that passes. Default: 0.03."
+                    type: number
+                    minimum: 0.001
+                    maximum: 1
             required:
             - groups
             x-kubernetes-validations:
