@@ -1,89 +1,91 @@
 //! One thread's devices, and the heartbeat that watches the thread.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use ebbtide_connector::Endpoint;
+use ebbtide_spec::DeviceId;
 use ebbtide_spec::outcome::Series;
-use ebbtide_spec::{DeviceId, Role};
+use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use crate::device::{PublisherDevice, SubscriberDevice};
-use crate::player::Player;
-use crate::stage::{Stage, lock};
-use crate::tally::Tally;
+use crate::cast::Cast;
+use crate::player::Troupe;
+use crate::stage::lock;
+use crate::venues::Venues;
 
 const HEARTBEAT: Duration = Duration::from_millis(20);
 
-/// By group.
-pub(crate) type Endpoints = HashMap<usize, Arc<Endpoint>>;
-
 pub(crate) struct Crew {
     pub devices: Vec<DeviceId>,
-    pub endpoints: Endpoints,
-    pub stage: Arc<Stage>,
-    pub tally: Arc<Mutex<Tally>>,
+    pub venues: Arc<Venues>,
+    pub troupe: Arc<Troupe>,
+    /// Dropped once the crew's servers have their ports.
+    pub binding: mpsc::Sender<()>,
+    /// Dropped by each device once it is ready for the start.
     pub preparing: mpsc::Sender<()>,
 }
 
 impl Crew {
     pub async fn work(self) {
-        let Self { devices, endpoints, stage, tally, preparing } = self;
-        let script = &stage.script;
-        let mut players = JoinSet::new();
-        for id in devices {
-            let (endpoint, preparing) = (endpoints[&id.group].clone(), preparing.clone());
-            match script.scenario.groups[id.group].role {
-                Role::Publisher => {
-                    let device = PublisherDevice::new(id, script, &mut lock(&tally));
-                    players.spawn(
-                        Player::new(id, device, endpoint, stage.clone(), tally.clone())
-                            .live(preparing),
-                    )
-                }
-                _ => {
-                    let device = SubscriberDevice::new(id, script);
-                    players.spawn(
-                        Player::new(id, device, endpoint, stage.clone(), tally.clone())
-                            .live(preparing),
-                    )
-                }
+        let Self { devices, venues, troupe, binding, preparing } = self;
+        let stage = &troupe.stage;
+        let mut tasks = JoinSet::new();
+        let mut cast = Cast::new(&troupe, &venues, &mut tasks, preparing);
+        let cast_all = async {
+            devices.iter().try_for_each(|&device| cast.open_port(device))?;
+            drop(binding);
+            let mut cues = stage.cue.subscribe();
+            let cue = cues.wait_for(|cue| cue.directory.is_some() || cue.leave_by.is_some()).await;
+            let Some(directory) = cue.ok().and_then(|cue| cue.directory.clone()) else {
+                return Ok(());
             };
+            for &device in &devices {
+                cast.dial(device, &directory).await?;
+            }
+            Ok(())
+        };
+        if let Err(failure) = cast_all.await {
+            stage.stop(Some(failure));
         }
-        drop(preparing);
-        let heartbeat = tokio::spawn(heartbeat(stage.clone(), tally));
-        while let Some(ended) = players.join_next().await {
+        drop((cast, devices));
+        tasks.spawn(heartbeat(troupe.clone()));
+        while let Some(ended) = tasks.join_next().await {
             if let Err(panic) = ended {
                 stage.fail(format!("a device crashed: {panic}"));
             }
         }
-        let _ = heartbeat.await;
     }
 }
 
-/// Measures how long the thread goes without running, and samples the devices online.
-async fn heartbeat(stage: Arc<Stage>, tally: Arc<Mutex<Tally>>) {
+/// Measures how long the thread goes without running and how busy it is, and samples the devices
+/// online.
+async fn heartbeat(troupe: Arc<Troupe>) {
+    let (stage, script) = (&troupe.stage, &troupe.stage.script);
     let mut cues = stage.cue.subscribe();
     let started = cues.wait_for(|cue| cue.clock.is_some() || cue.leave_by.is_some()).await;
     let Some(clock) = started.ok().and_then(|cue| cue.clock) else { return };
-    let step = Series::for_scenario(&stage.script.scenario).step;
-    let mut due = clock.instant(0.0);
+    let step = Series::for_scenario(&script.scenario).step;
+    let (mut due, mut window_opened) = (clock.instant(0.0), None);
     loop {
         sleep_until(due).await;
-        let mut tally = lock(&tally);
+        let mut tally = lock(&troupe.tally);
         tally.longest_stall = tally.longest_stall.max(due.elapsed().as_secs_f64());
         if cues.borrow().leave_by.is_some() {
             return;
         }
         let now = clock.now();
         for group in &mut tally.groups {
-            let steps = (now.min(stage.script.horizon) / step).round() as usize;
+            let steps = (now.min(script.horizon) / step).round() as usize;
             group.activity.online.counts.resize(steps, group.status.connected);
         }
-        if now >= stage.script.horizon {
+        if script.window.contains(&now) {
+            let busy = Handle::current().metrics().worker_total_busy_duration(0);
+            let (opened, busy_before) = *window_opened.get_or_insert((Instant::now(), busy));
+            tally.busy_share =
+                (busy - busy_before).div_duration_f64(opened.elapsed().max(HEARTBEAT));
+        } else if now >= script.horizon {
             return stage.stop(None);
         }
         due = Instant::now() + HEARTBEAT;

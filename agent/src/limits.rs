@@ -1,11 +1,37 @@
 //! Descriptors and ports, checked before the first connection.
 
+use ebbtide_proto::Share;
+use ebbtide_spec::{Protocol, Scenario};
+
 /// Descriptors that a process needs beside its devices' sockets.
 pub const SPARE_DESCRIPTORS: u64 = 64;
 
 /// Raises the soft limit as far as it goes, and returns it.
 pub fn descriptors() -> u64 {
     rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX)
+}
+
+/// The sockets that an agent's devices hold while all of them are online.
+pub fn sockets(scenario: &Scenario, shares: &[Share]) -> u64 {
+    let of_share = |share: &Share| {
+        let (index, group) = (share.group as usize, &scenario.groups[share.group as usize]);
+        let links = || -> u64 {
+            let legs = scenario.legs.iter().filter(|leg| [leg.from, leg.to].contains(&index));
+            let senders = legs.flat_map(|leg| {
+                (0..scenario.groups[leg.from].count).map(move |sender| (leg, sender))
+            });
+            senders.map(|(leg, sender)| scenario.reach(leg.from, leg.to, sender).len() as u64).sum()
+        };
+        let in_group = match group.protocol {
+            // The built-in gateway has a connection of its own for each device.
+            Protocol::MqttSn => 2 * u64::from(group.count),
+            protocol if protocol.has_broker() => group.count.into(),
+            _ if group.wire.listens => links() + u64::from(group.count),
+            _ => links(),
+        };
+        (in_group * share.devices(group.count).len() as u64).div_ceil(group.count.into())
+    };
+    shares.iter().map(of_share).sum()
 }
 
 pub fn check_descriptors(connections: u64) -> Result<(), String> {
@@ -19,15 +45,20 @@ pub fn check_descriptors(connections: u64) -> Result<(), String> {
     ))
 }
 
-/// Each connection to one address takes a local port.
-pub(crate) fn check_ports(connections: u64, peer: &str) -> Result<(), String> {
-    match local_ports() {
+/// Each connection takes a local port, of which each of the `ways` to the peer has its own range.
+pub(crate) fn check_ports(connections: u64, ways: usize, peer: &str) -> Result<(), String> {
+    match local_ports().map(|ports| ports * ways as u64) {
         Some(ports) if connections > ports => Err(format!(
             "{connections} connections to {peer} need as many local ports, and this host has \
-             {ports}; widen net.ipv4.ip_local_port_range, or add agents on other hosts"
+             {ports}; widen net.ipv4.ip_local_port_range, or add --source addresses, endpoints or hosts"
         )),
         _ => Ok(()),
     }
+}
+
+/// Whether the reason for which a run did not start is a limit of an agent's host.
+pub fn is_shortage(reason: &str) -> bool {
+    ["file descriptors", "local ports"].iter().any(|what| reason.contains(what))
 }
 
 fn local_ports() -> Option<u64> {

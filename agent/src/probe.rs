@@ -17,11 +17,20 @@ const PROBE: DeviceId = DeviceId { group: u16::MAX as usize, index: 0 };
 /// The median time from one client's publish to another's receive, if any came through.
 ///
 /// It uses a topic of its own, so that no device gets its messages unless it subscribes to all.
-pub(crate) async fn round_trip(endpoint: &Endpoint, run: u32, broker: usize) -> Option<Duration> {
+pub(crate) async fn round_trip(
+    endpoint: &Endpoint,
+    device: &Identity,
+    run: u32,
+    broker: usize,
+) -> Option<Duration> {
     let mut endpoint = endpoint.clone();
-    endpoint.qos = Qos::AtMostOnce;
+    (endpoint.qos, endpoint.retain) = (Qos::AtMostOnce, false);
     let (endpoint, topic) = (Arc::new(endpoint), format!("ebbtide/probe/{run:08x}/{broker}"));
-    let identity = |end| Identity::new(format!("eb{run:08x}p{broker}{end}"));
+    let identity = |end| {
+        let mut identity = Identity::new(format!("eb{run:08x}p{broker}{end}"));
+        (identity.login, identity.tls) = (device.login.clone(), device.tls.clone());
+        identity
+    };
     let mut sender = Connection::new(link(endpoint.clone(), identity("s")));
     let mut receiver = Connection::new(link(endpoint, identity("r").subscribed_to(&topic)));
     let header = Header { run, sender: PROBE, sequence: 0, counted: false, birth: 0.0, sent: 0.0 };

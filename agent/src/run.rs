@@ -1,23 +1,27 @@
 //! One run on this agent: its threads, its lease and its outcomes.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::num::NonZero;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ebbtide_proto::collected::Part;
 use ebbtide_proto::{
-    FlowStatus, GroupStatus, Ledgers, Overview, Phase, PrepareRequest, StatusReply, unix_nanos,
+    FlowStatus, GroupStatus, Ledgers, Listener, Overview, Phase, PrepareRequest, StageOutcome,
+    StatusReply, unix_nanos,
 };
-use ebbtide_spec::{DeviceId, Scenario};
+use ebbtide_spec::{DeviceId, Role, Scenario};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep};
 
 use crate::clock::Clock;
-use crate::crew::{Crew, Endpoints};
+use crate::crew::Crew;
 use crate::device::Script;
+use crate::player::Troupe;
 use crate::stage::{Stage, lock};
 use crate::tally::Tally;
+use crate::venues::{Host, Venues};
 use crate::{limits, probe};
 
 /// Fewer threads wake less often, so one is added only for this many messages a second.
@@ -32,118 +36,128 @@ pub(crate) struct Run {
 }
 
 struct Progress {
-    ready: bool,
-    finished: bool,
+    /// How far the threads have come, whatever they have been told since.
+    reached: Phase,
     renewed: Instant,
     round_trips: HashMap<u32, f64>,
 }
 
 impl Run {
     /// Returns at once; the run goes on in the background until it is stopped.
-    pub fn begin(request: PrepareRequest) -> Result<Arc<Self>, String> {
+    pub fn begin(mut request: PrepareRequest, host: Host) -> Result<Arc<Self>, String> {
         let scenario = Scenario::parse(&request.scenario)
             .map_err(|problems| format!("the scenario is not valid here: {problems}"))?;
         let lease = Duration::try_from_secs_f64(request.lease_seconds)
             .map_err(|_| "the lease is not a duration")?;
-        let (mut devices, mut count) = (Vec::new(), 0);
-        for share in &request.shares {
-            let group = share.group as usize;
-            let size = scenario.groups.get(group).ok_or("a share names no group")?.count;
-            count += share.devices(size).len() as u64;
-            limits::check_descriptors(count)?;
-            devices.extend(share.devices(size).map(|index| DeviceId { group, index }));
+        if request.shares.iter().any(|share| share.group as usize >= scenario.groups.len()) {
+            return Err("a share names no group".into());
         }
+        limits::check_descriptors(limits::sockets(&scenario, &request.shares))?;
+        let devices = request.shares.iter().flat_map(|share| {
+            let group = share.group as usize;
+            share.devices(scenario.groups[group].count).map(move |index| DeviceId { group, index })
+        });
+        let devices: Vec<_> = devices.collect();
         let tally = |_| Arc::new(Mutex::new(Tally::new(&scenario)));
         let tallies = (0..threads(&scenario, devices.len())).map(tally).collect();
         let progress = Progress {
-            ready: false,
-            finished: false,
+            reached: Phase::Preparing,
             renewed: Instant::now(),
             round_trips: HashMap::new(),
         };
-        let stage = Arc::new(Stage::new(Script::new(scenario, request.run), devices.len()));
-        let run = Arc::new(Self { stage, tallies, progress: Mutex::new(progress) });
+        let script = Script::new(scenario, request.run, std::mem::take(&mut request.secrets));
+        let stage =
+            Stage::new(script.map_err(|fault| fault.reason)?, devices.len(), request.connect_rate);
+        let run =
+            Arc::new(Self { stage: Arc::new(stage), tallies, progress: Mutex::new(progress) });
         tokio::spawn(run.clone().hold_lease(lease));
-        tokio::spawn(run.clone().conduct(request, devices));
+        tokio::spawn(run.clone().conduct(request, host, devices));
         Ok(run)
     }
 
-    async fn conduct(self: Arc<Self>, request: PrepareRequest, devices: Vec<DeviceId>) {
-        let endpoints = tokio::select! {
+    async fn conduct(self: Arc<Self>, request: PrepareRequest, host: Host, devices: Vec<DeviceId>) {
+        let venues = tokio::select! {
             () = self.stage.stopped() => Err("stopped".into()),
-            endpoints = self.survey(&request, &devices) => endpoints,
+            venues = self.survey(&request, host) => venues,
         };
-        match endpoints {
-            Ok(endpoints) => self.play(endpoints, devices).await,
+        match venues {
+            Ok(venues) => self.play(Arc::new(venues), devices).await,
             Err(failure) => self.stage.stop(Some(failure)),
         }
-        lock(&self.progress).finished = true;
+        lock(&self.progress).reached = Phase::Finished;
     }
 
     /// Finds the brokers, and probes them before any device could get a probe's message.
-    async fn survey(
-        &self,
-        request: &PrepareRequest,
-        devices: &[DeviceId],
-    ) -> Result<Endpoints, String> {
-        let scenario = &self.stage.script.scenario;
-        let (mut endpoints, mut connections) = (Endpoints::new(), HashMap::new());
-        for share in devices.chunk_by(|a, b| a.group == b.group) {
-            let endpoint = self.stage.endpoint(share[0].group, request).await?;
-            *connections.entry(endpoint.url.to_string()).or_insert(0) += share.len() as u64;
-            endpoints.insert(share[0].group, endpoint);
-        }
-        connections.iter().try_for_each(|(peer, &count)| limits::check_ports(count, peer))?;
+    async fn survey(&self, request: &PrepareRequest, host: Host) -> Result<Venues, String> {
+        let venues = Venues::find(&self.stage, request, host).await?;
+        let groups = &self.stage.script.scenario.groups;
         let probes = request.probes.iter().filter_map(|&broker| {
-            let on_broker = |group: &&usize| scenario.groups[**group].broker == broker as usize;
-            let endpoint = &endpoints[endpoints.keys().filter(on_broker).min()?];
+            let mut here = request.shares.iter().map(|share| share.group as usize);
+            let group = here.find(|&n| {
+                groups[n].broker == broker as usize && groups[n].role == Role::Publisher
+            })?;
+            let (endpoint, identity) =
+                venues.connection_of(&self.stage, DeviceId { group, index: 0 }, group).ok()?;
             Some(async move {
-                let round_trip = probe::round_trip(endpoint, request.run, broker as usize).await;
+                let round_trip =
+                    probe::round_trip(&endpoint, &identity, request.run, broker as usize).await;
                 Some((broker, round_trip?.as_secs_f64()))
             })
         });
         let round_trips = futures::future::join_all(probes).await;
         lock(&self.progress).round_trips = round_trips.into_iter().flatten().collect();
-        Ok(endpoints)
+        Ok(venues)
     }
 
-    async fn play(&self, endpoints: Endpoints, devices: Vec<DeviceId>) {
-        // Nothing is ever sent: the channel closes when the last device drops its end.
-        let (preparing, mut prepared) = mpsc::channel(1);
+    async fn play(&self, venues: Arc<Venues>, devices: Vec<DeviceId>) {
+        // Nothing is ever sent: each channel closes when the last holder drops its end.
+        let ((binding, bound), (preparing, prepared)) = (mpsc::channel(1), mpsc::channel(1));
         let mut threads = Vec::new();
         for (number, tally) in self.tallies.iter().enumerate() {
             let crew = Crew {
                 devices: devices.iter().copied().skip(number).step_by(self.tallies.len()).collect(),
-                endpoints: endpoints.clone(),
-                stage: self.stage.clone(),
-                tally: tally.clone(),
+                venues: venues.clone(),
+                troupe: Arc::new(Troupe { stage: self.stage.clone(), tally: tally.clone() }),
+                binding: binding.clone(),
                 preparing: preparing.clone(),
             };
             let (done, ended) = oneshot::channel();
-            let started = tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()
-                .and_then(|runtime| {
-                    let thread = std::thread::Builder::new().name(format!("devices-{number}"));
-                    thread.spawn(move || {
-                        runtime.block_on(crew.work());
-                        done.send(())
-                    })
-                });
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            let started = runtime.and_then(|runtime| {
+                std::thread::Builder::new().name(format!("devices-{number}")).spawn(move || {
+                    runtime.block_on(crew.work());
+                    done.send(())
+                })
+            });
             match started {
                 Ok(_) => threads.push(ended),
                 Err(error) => self.stage.stop(Some(format!("cannot start a thread: {error}"))),
             }
         }
-        drop((preparing, devices));
-        prepared.recv().await;
-        lock(&self.progress).ready = true;
+        drop((binding, preparing, devices));
+        for (mut holders, phase) in [(bound, Phase::Listening), (prepared, Phase::Ready)] {
+            holders.recv().await;
+            lock(&self.progress).reached = phase;
+        }
         for ended in threads {
             if ended.await.is_err() {
                 self.stage.fail("a thread of the agent crashed".into());
             }
         }
         self.stage.stopped().await;
+    }
+
+    pub fn introduce(&self, listeners: &[Listener]) -> Result<(), &'static str> {
+        let entry = |listener: &Listener| {
+            let device = DeviceId { group: listener.group as usize, index: listener.device };
+            Some((device, listener.address.parse::<SocketAddr>().ok()?))
+        };
+        let directory =
+            listeners.iter().map(entry).collect::<Option<_>>().ok_or("an address is malformed")?;
+        self.stage.cue.send_if_modified(|cue| {
+            cue.directory.is_none() && cue.directory.replace(Arc::new(directory)).is_none()
+        });
+        Ok(())
     }
 
     /// An agent can aim load at any host, so it does not go on without its controller.
@@ -169,7 +183,7 @@ impl Run {
             Phase::Ready | Phase::Running => {
                 self.stage.cue.send_modify(|cue| cue.clock = Some(clock))
             }
-            Phase::Preparing => return Err("the devices are not ready"),
+            phase if phase < Phase::Ready => return Err("the devices are not ready"),
             _ => {}
         }
         Ok(())
@@ -177,12 +191,12 @@ impl Run {
 
     pub fn phase(&self) -> Phase {
         let (progress, cue) = (lock(&self.progress), self.stage.cue.borrow());
-        match (cue.leave_by, cue.clock) {
-            _ if progress.finished => Phase::Finished,
-            (Some(_), _) => Phase::Stopping,
-            (None, Some(_)) => Phase::Running,
-            (None, None) if progress.ready => Phase::Ready,
-            (None, None) => Phase::Preparing,
+        match progress.reached {
+            Phase::Finished => Phase::Finished,
+            _ if cue.leave_by.is_some() => Phase::Stopping,
+            _ if cue.clock.is_some() => Phase::Running,
+            Phase::Listening if cue.directory.is_some() => Phase::Connecting,
+            reached => reached,
         }
     }
 
@@ -198,8 +212,11 @@ impl Run {
             failure: cue.failure,
             groups: vec![GroupStatus::default(); scenario.groups.len()],
             flows: vec![FlowStatus::default(); scenario.flows.len()],
-            busy_until: 0.0,
+            ..StatusReply::default()
         };
+        if (Phase::Listening..=Phase::Ready).contains(&phase) {
+            status.listeners = lock(&self.stage.listeners).clone();
+        }
         for tally in self.tallies.iter().map(|tally| lock(tally)) {
             let groups = tally.groups.iter().map(|group| &group.status);
             status.add(groups, tally.flows.iter().map(|flow| &flow.status), tally.busy_until);
@@ -223,6 +240,13 @@ impl Run {
             parts.extend(
                 tally.flows.iter().enumerate().map(|(n, flow)| Part::Flow(flow.outcome(n))),
             );
+            overview.busiest_thread = overview.busiest_thread.max(tally.busy_share);
+            parts.extend(tally.mediators.iter().cloned().map(Part::Mediator));
+            parts.extend((0..).zip(&tally.connects).map(|(stage, times)| {
+                let [connect_time, reconnect_time] =
+                    times.each_ref().map(|times| Some(times.into()));
+                Part::Stage(StageOutcome { stage, connect_time, reconnect_time })
+            }));
             let (mut ledgers, mut spans) = (Vec::new(), 0);
             for piece in tally.ledgers.iter().flat_map(|pair| pair.pieces(SPANS_PER_MESSAGE)) {
                 spans += piece.starts.len();

@@ -1,14 +1,14 @@
 //! The agent's gRPC service.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ebbtide_proto::agent_server::{self, AgentServer};
 use ebbtide_proto::{
-    ClockReply, ClockRequest, Collected, Done, MAX_MESSAGE_BYTES, Phase, PrepareRequest,
-    RunRequest, StartRequest, StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
+    ClockReply, ClockRequest, Collected, Done, IntroduceRequest, MAX_MESSAGE_BYTES, Phase,
+    PrepareRequest, RunRequest, StartRequest, StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
 };
 use futures::stream::{self, BoxStream, StreamExt};
 use tokio::net::{TcpListener, lookup_host};
@@ -18,6 +18,7 @@ use tonic::{Request, Response, Status};
 
 use crate::run::Run;
 use crate::stage::lock;
+use crate::venues::Host;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -40,6 +41,7 @@ pub struct Agent {
     listener: TcpListener,
     address: SocketAddr,
     token: Option<Token>,
+    sources: Vec<IpAddr>,
 }
 
 impl Agent {
@@ -52,7 +54,17 @@ impl Agent {
         }
         let unusable = |error| ListenError::Bind(address, error);
         let listener = TcpListener::bind(address).await.map_err(unusable)?;
-        Ok(Self { address: listener.local_addr().map_err(unusable)?, listener, token })
+        Ok(Self {
+            address: listener.local_addr().map_err(unusable)?,
+            listener,
+            token,
+            sources: Vec::new(),
+        })
+    }
+
+    /// Has the devices connect from these addresses of this host, each with its own range of ports.
+    pub fn with_sources(self, sources: Vec<IpAddr>) -> Self {
+        Self { sources, ..self }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -65,7 +77,7 @@ impl Agent {
         if let Some(token) = &self.token {
             server = server.tls_config(token.server_tls().timeout(Duration::from_secs(10)))?;
         }
-        let service = Arc::new(Service::default());
+        let service = Arc::new(Service { current: Mutex::default(), sources: self.sources });
         let routes =
             AgentServer::from_arc(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let incoming = TcpIncoming::from(self.listener).with_nodelay(Some(true));
@@ -76,8 +88,8 @@ impl Agent {
     }
 }
 
-#[derive(Default)]
 struct Service {
+    sources: Vec<IpAddr>,
     current: Mutex<Option<Arc<Run>>>,
 }
 
@@ -113,14 +125,25 @@ impl agent_server::Agent for Service {
     }
 
     async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<Done> {
+        // Where the controller reaches this agent, the other agents should too.
+        let address = request
+            .local_addr()
+            .map_or(Ipv4Addr::LOCALHOST.into(), |local| local.ip().to_canonical());
+        let host = Host { address, sources: self.sources.clone() };
         let (request, mut current) = (request.into_inner(), lock(&self.current));
         match current.as_ref() {
             Some(run) if run.stage.script.run == request.run => {}
             Some(run) if run.phase() != Phase::Finished => {
                 return Err(Status::failed_precondition("it is busy with another run"));
             }
-            _ => *current = Some(Run::begin(request).map_err(Status::invalid_argument)?),
+            _ => *current = Some(Run::begin(request, host).map_err(Status::invalid_argument)?),
         }
+        Ok(Done {}.into())
+    }
+
+    async fn introduce(&self, request: Request<IntroduceRequest>) -> Reply<Done> {
+        let IntroduceRequest { run, listeners } = request.into_inner();
+        self.run(run)?.introduce(&listeners).map_err(Status::invalid_argument)?;
         Ok(Done {}.into())
     }
 

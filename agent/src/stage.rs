@@ -1,12 +1,15 @@
 //! What the devices of a run share, and how they are told to start and stop.
 
+use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use ebbtide_connector::{Endpoint, Fault, FaultKind, Identity};
-use ebbtide_proto::PrepareRequest;
-use ebbtide_spec::{DeviceId, Login, Role};
-use tokio::sync::{Semaphore, watch};
-use tokio::time::Instant;
+use ebbtide_connector::{Fault, FaultKind};
+use ebbtide_proto::Listener;
+use ebbtide_spec::DeviceId;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
+use tokio::time::{Instant, sleep_until};
 
 use crate::clock::Clock;
 use crate::device::Script;
@@ -14,8 +17,12 @@ use crate::device::Script;
 /// Unplanned connects under way at once, which stays below brokers' listen backlogs.
 const HANDSHAKES: usize = 32;
 
+/// Where each device of the run that listens does so.
+pub(crate) type Directory = Arc<HashMap<DeviceId, SocketAddr>>;
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Cue {
+    pub directory: Option<Directory>,
     pub clock: Option<Clock>,
     /// Set when the run is to stop: the time by which sessions should be removed.
     pub leave_by: Option<Instant>,
@@ -26,19 +33,31 @@ pub(crate) struct Cue {
 pub(crate) struct Stage {
     pub script: Script,
     pub cue: watch::Sender<Cue>,
-    pub handshakes: Semaphore,
-    pub devices: usize,
+    /// Those on this agent.
+    pub listeners: Mutex<Vec<Listener>>,
+    handshakes: Semaphore,
+    connect_gap: Option<Duration>,
+    next_connect: Mutex<Instant>,
+    devices: usize,
 }
 
 impl Stage {
-    pub fn new(script: Script, devices: usize) -> Self {
-        let (cue, handshakes) = (watch::Sender::default(), Semaphore::new(HANDSHAKES));
-        Self { script, cue, handshakes, devices }
+    pub fn new(script: Script, devices: usize, connect_rate: Option<f64>) -> Self {
+        let gap = |rate: f64| Duration::try_from_secs_f64(rate.recip().min(3600.0)).ok();
+        Self {
+            script,
+            cue: watch::Sender::default(),
+            listeners: Mutex::default(),
+            handshakes: Semaphore::new(HANDSHAKES),
+            connect_gap: connect_rate.and_then(gap),
+            next_connect: Mutex::new(Instant::now()),
+            devices,
+        }
     }
 
     /// Only the first call counts.
     pub fn stop(&self, failure: Option<String>) {
-        let patience = std::time::Duration::from_millis(5000 + 2 * self.devices as u64);
+        let patience = Duration::from_millis(5000 + 2 * self.devices as u64);
         self.cue.send_if_modified(|cue| {
             let first = cue.leave_by.is_none();
             if first {
@@ -58,49 +77,33 @@ impl Stage {
         let _ = self.cue.subscribe().wait_for(|cue| cue.leave_by.is_some()).await;
     }
 
-    pub async fn endpoint(
-        &self,
-        group: usize,
-        request: &PrepareRequest,
-    ) -> Result<Arc<Endpoint>, String> {
-        let scenario = &self.script.scenario;
-        let settings = &scenario.groups[group];
-        let url = request.urls.get(group).and_then(|url| url.parse::<url::Url>().ok());
-        let url = url.ok_or_else(|| format!("the controller gave no url for {}", settings.name))?;
-        let resolved = Endpoint::resolve(settings.protocol, url.clone(), settings.qos).await;
-        let mut endpoint = resolved.map_err(|fault| self.describe(group, &url, &fault))?;
-        let secret = |part| {
-            let key = format!("{}/{part}", scenario.brokers[settings.broker].name);
-            request.secrets.get(&key).map(|value| String::from_utf8_lossy(value).into_owned())
-        };
-        let password = secret("password").unwrap_or_default();
-        endpoint.login = secret("username").map(|username| Login { username, password });
-        // Long enough for the run, and short enough that a killed agent's sessions go by themselves.
-        endpoint.session_lifetime += scenario.time_scale.to_wall(self.script.horizon);
-        Ok(Arc::new(endpoint))
-    }
-
-    /// The run's id in each client id keeps runs out of each other's sessions. The ids fit the 23
-    /// letters and digits that every MQTT broker must accept.
-    pub fn identity(&self, device: DeviceId) -> Identity {
-        let identity =
-            Identity::new(format!("eb{:08x}g{}d{}", self.script.run, device.group, device.index));
-        let group = &self.script.scenario.groups[device.group];
-        match group.role {
-            Role::Subscriber => identity.subscribed_to(group.topic.for_device(device.index)),
-            _ => identity,
+    /// Waits until one more device may connect or leave outside the plan.
+    pub async fn turn(&self) -> Option<SemaphorePermit<'_>> {
+        let permit = self.handshakes.acquire().await.ok();
+        if let Some(gap) = self.connect_gap.filter(|_| self.cue.borrow().leave_by.is_none()) {
+            let slot = {
+                let mut next = lock(&self.next_connect);
+                *next = Instant::now().max(*next + gap);
+                *next
+            };
+            sleep_until(slot).await;
         }
+        permit
     }
 
     /// Says why a group could not connect, and what to do about it.
     pub fn describe(&self, group: usize, url: &url::Url, fault: &Fault) -> String {
         let group = &self.script.scenario.groups[group];
-        let broker = format!("broker {} at {url}", self.script.scenario.brokers[group.broker].name);
+        let broker = match group.protocol.has_broker() {
+            true => format!("broker {} at {url}", self.script.scenario.brokers[group.broker].name),
+            false => format!("the server at {url}"),
+        };
         match fault.kind {
             FaultKind::Unreachable => {
                 format!("cannot reach {broker}: {fault}; check the url, and that it is running")
             }
             FaultKind::Unauthorized => format!("{broker} refused the credentials: {fault}"),
+            FaultKind::Misconfigured => format!("{}: {fault}", group.name),
             FaultKind::Exhausted => {
                 format!("cannot connect all of {} to {broker}: this host is {fault}", group.name)
             }

@@ -1,6 +1,10 @@
 //! The counts and histograms that the devices of one thread share.
 
-use ebbtide_proto::{FlowOutcome, FlowStatus, GroupOutcome, GroupStatus, Incident};
+use std::collections::HashMap;
+
+use ebbtide_proto::{
+    FlowOutcome, FlowStatus, GroupOutcome, GroupStatus, Incident, MediatorOutcome,
+};
 use ebbtide_spec::Scenario;
 use ebbtide_spec::outcome::{Activity, Histogram, Series};
 
@@ -10,11 +14,18 @@ pub(crate) struct Tally {
     pub groups: Vec<GroupTally>,
     pub flows: Vec<FlowTally>,
     pub ledgers: Vec<PairLedger>,
+    /// The ledgers that competing receivers share, by flow and sender.
+    pooled: HashMap<(usize, u32), usize>,
+    /// For each stage, the times that first connects and later ones took.
+    pub connects: Vec<[Histogram; 2]>,
+    pub mediators: Vec<MediatorOutcome>,
     pub busy_until: f64,
     pub earliest_cut: f64,
     pub latest_cut: f64,
     /// Wall seconds.
     pub longest_stall: f64,
+    /// The share of the window for which the thread was not idle.
+    pub busy_share: f64,
 }
 
 #[derive(Clone, Default)]
@@ -27,6 +38,9 @@ pub(crate) struct GroupTally {
 pub(crate) struct FlowTally {
     pub status: FlowStatus,
     pub response_time: Histogram,
+    /// The same, by the stage of each birth.
+    pub stages: Vec<Histogram>,
+    pub overdue: Histogram,
     pub deliveries: Series,
     pub duplicates: u64,
     pub reordered: u64,
@@ -41,15 +55,44 @@ pub(crate) struct PairLedger {
 
 impl Tally {
     pub fn new(scenario: &Scenario) -> Self {
-        let flow = FlowTally { deliveries: Series::for_scenario(scenario), ..FlowTally::default() };
+        let (series, stages) = (Series::for_scenario(scenario), scenario.stages.len());
+        let mut group = GroupTally::default();
+        group.activity.confirmed = series.clone();
+        let flow = FlowTally {
+            deliveries: series,
+            stages: vec![Histogram::default(); stages],
+            ..FlowTally::default()
+        };
         Self {
-            groups: vec![GroupTally::default(); scenario.groups.len()],
+            groups: vec![group; scenario.groups.len()],
             flows: vec![flow; scenario.flows.len()],
             ledgers: Vec::new(),
+            pooled: HashMap::new(),
+            connects: vec![Default::default(); stages],
+            mediators: Vec::new(),
             busy_until: 0.0,
             earliest_cut: f64::INFINITY,
             latest_cut: 0.0,
             longest_stall: 0.0,
+            busy_share: 0.0,
+        }
+    }
+
+    /// Opens a ledger, and returns its index. Receivers that compete give no `receiver` and share
+    /// one, since each alone would have a gap for every message that another took.
+    pub fn ledger(&mut self, flow: usize, sender: u32, receiver: Option<u32>) -> usize {
+        let mut open = || {
+            self.ledgers.push(PairLedger {
+                flow,
+                sender,
+                receiver: receiver.unwrap_or(0),
+                ledger: Ledger::default(),
+            });
+            self.ledgers.len() - 1
+        };
+        match receiver {
+            Some(_) => open(),
+            None => *self.pooled.entry((flow, sender)).or_insert_with(open),
         }
     }
 
@@ -82,6 +125,8 @@ impl GroupTally {
             send_lag: Some((&activity.send_lag).into()),
             connect_time: Some((&activity.connect_time).into()),
             incidents: incidents.collect(),
+            confirm_time: Some((&activity.confirm_time).into()),
+            confirmed: activity.confirmed.counts.clone(),
             online: activity.online.counts.clone(),
         }
     }
@@ -92,6 +137,8 @@ impl FlowTally {
         FlowOutcome {
             flow: flow as u32,
             response_time: Some((&self.response_time).into()),
+            overdue: Some((&self.overdue).into()),
+            stages: self.stages.iter().map(Into::into).collect(),
             deliveries: self.deliveries.counts.clone(),
             duplicates: self.duplicates,
             reordered: self.reordered,
@@ -111,4 +158,10 @@ impl PairLedger {
             receipts: spans.iter().map(|span| span.receipt.into()).collect(),
         })
     }
+}
+
+/// The load stage that holds `time`, if the scenario has stages.
+pub fn stage_at(scenario: &Scenario, time: f64) -> Option<usize> {
+    let index = scenario.stages.partition_point(|stage| stage.span.end <= time);
+    scenario.stages.get(index).filter(|stage| stage.span.start <= time).map(|_| index)
 }

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use crate::compare::{Gathered, compare};
 use crate::drain::Drain;
 use crate::fleet::Fleet;
-use crate::{Progress, RunError, Setup, Stage};
+use crate::{Progress, RunError, Setup, Stage, playable};
 
 const PREPARING_POLL: Duration = Duration::from_millis(25);
 const RUNNING_POLL: Duration = Duration::from_millis(200);
@@ -27,6 +27,7 @@ pub async fn conduct(
     mut watch: impl FnMut(Progress),
 ) -> Result<RunResult, RunError> {
     let mut interruption = pin!(interruption);
+    playable(scenario).and_then(|()| setup.secrets.check(scenario))?;
     let mut fleet = Fleet::greet(scenario, setup).await?;
     let start = match fleet.start() {
         Some(start) => start,
@@ -70,8 +71,11 @@ pub async fn conduct(
     let stopped = time();
     let parts = fleet.collect().await;
     let gathered = Gathered::new(scenario, setup.run, start, stopped, &fleet.agents, parts);
-    let scenario = scenario.clone();
-    let compared = tokio::task::spawn_blocking(move || compare(&scenario, gathered, findings));
+    let mut scenario = scenario.clone();
+    let compared = tokio::task::spawn_blocking(move || {
+        ebbtide_mediator::calibrate(&mut scenario);
+        compare(&scenario, gathered, findings)
+    });
     compared.await.map_err(|error| RunError::NotStarted(format!("the comparison failed: {error}")))
 }
 
@@ -94,7 +98,7 @@ async fn prepare(
                 return Err("an agent stopped before the start".into());
             }
             None if fleet.reached(Phase::Ready) => return Ok(()),
-            None => {}
+            None => fleet.introduce().await,
         }
         tokio::select! {
             () = sleep(PREPARING_POLL) => {}

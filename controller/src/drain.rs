@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ebbtide_proto::{FlowStatus, StatusReply};
-use ebbtide_spec::Scenario;
+use ebbtide_spec::{Interaction, Scenario};
 
 /// Nothing says that a message to an unreliable receiver is gone, so its flow is settled once it
 /// has been quiet for this long.
@@ -52,8 +52,9 @@ impl<'a> Drain<'a> {
     fn watch_brokers(&mut self, elapsed: f64, total: &StatusReply) {
         for (broker, outage) in self.outages.iter_mut().enumerate() {
             let groups = self.scenario.groups.iter().zip(&total.groups);
-            let mut groups =
-                groups.filter(|(group, _)| group.broker == broker).map(|(_, status)| status);
+            let mut groups = groups
+                .filter(|(group, _)| group.broker == broker && group.protocol.has_broker())
+                .map(|(_, status)| status);
             if groups.clone().any(|status| status.connected > 0) {
                 *outage = 0.0;
             } else if groups.any(|status| status.unreachable > 0) {
@@ -69,13 +70,15 @@ impl<'a> Drain<'a> {
         let flow_is_settled =
             |(flow, (counts, changed)): (&ebbtide_spec::Flow, &(FlowStatus, f64))| {
                 let quiet = now - changed.max(window_end);
-                let all_dead =
-                    scenario.groups[flow.from].lifetime.deadline(window_end) + margin <= now;
+                let (from, to) = (&scenario.groups[flow.from], &scenario.groups[flow.to]);
+                // An async reply has a lifetime of its own, and a tuple waits however it is fetched.
+                let all_dead = from.lifetime.deadline(window_end) + margin <= now
+                    && from.interaction != Interaction::Async;
+                let never_waits = !to.qos.is_reliable() && !to.role.polls();
                 // Agents are read at different moments, so equal counts must hold for two looks.
                 (counts.arrived >= counts.dispatched && quiet > 0.0)
                     || all_dead
-                    || (!scenario.groups[flow.to].qos.is_reliable()
-                        && quiet >= scale.to_scenario(QUIET))
+                    || (never_waits && quiet >= scale.to_scenario(QUIET))
             };
         now >= window_end.max(total.busy_until) + margin
             && total.groups.iter().all(|group| group.unsettled == 0)

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 
-use ebbtide_spec::Protocol;
+use ebbtide_spec::{Protocol, Scenario};
 use rumqttd::{Broker, Config, ConnectionSettings, RouterConfig, ServerSettings};
 
 /// rumqttd needs a port for each MQTT version.
@@ -23,6 +23,15 @@ impl EmbeddedAddress {
     pub fn url(&self, protocol: Protocol) -> String {
         format!("mqtt://{}", self.socket(protocol))
     }
+}
+
+/// How many devices connect to a broker. One without any need not be started.
+pub fn connections(scenario: &Scenario, broker: usize) -> u64 {
+    let groups = scenario
+        .groups
+        .iter()
+        .filter(|group| group.broker == broker && group.protocol.has_broker());
+    groups.map(|group| u64::from(group.count)).sum()
 }
 
 /// Serves until the process ends, and returns only why it could not.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ebbtide_proto::collected::Part;
 use ebbtide_proto::{FlowStatus, GroupStatus, Phase, PrepareRequest, StatusReply};
-use ebbtide_spec::Scenario;
+use ebbtide_spec::{Group, Role, Scenario};
 use futures::future::join_all;
 
 use crate::remote::{PATIENCE, Remote};
@@ -52,6 +52,7 @@ impl<'a> Fleet<'a> {
             urls: setup.urls(scenario),
             secrets: setup.secrets.0.clone(),
             lease_seconds: setup.lease.as_secs_f64(),
+            connect_rate: scenario.connect_rate.map(|rate| rate / self.agents.len() as f64),
             ..PrepareRequest::default()
         };
         let mut unprobed: Vec<_> =
@@ -59,12 +60,24 @@ impl<'a> Fleet<'a> {
         let calls = self.present().map(|agent| {
             let shares = agent.shares.clone();
             let reaches = |broker: &mut usize| {
-                shares.iter().any(|share| scenario.groups[share.group as usize].broker == *broker)
+                shares
+                    .iter()
+                    .any(|share| can_probe(&scenario.groups[share.group as usize], *broker))
             };
             let probes = unprobed.extract_if(.., reaches).map(|broker| broker as u32).collect();
             agent.prepare(PrepareRequest { shares, probes, ..common.clone() })
         });
         join_all(calls).await;
+    }
+
+    /// Once every server has its port, tells each agent that still needs to know where they are.
+    pub async fn introduce(&mut self) {
+        if self.reached(Phase::Listening) {
+            let listeners: Vec<_> =
+                self.agents.iter().flat_map(|agent| agent.status.listeners.clone()).collect();
+            let waiting = self.present().filter(|agent| agent.phase() == Phase::Listening);
+            join_all(waiting.map(|agent| agent.introduce(listeners.clone()))).await;
+        }
     }
 
     pub async fn poll(&mut self, start: Option<i64>) {
@@ -131,5 +144,9 @@ impl<'a> Fleet<'a> {
 /// A broker's speed is either claimed or probed, and matters only where a flow passes it.
 pub(crate) fn needs_probe(scenario: &Scenario, broker: usize) -> bool {
     scenario.brokers[broker].process.is_none()
-        && scenario.flows.iter().any(|flow| scenario.groups[flow.from].broker == broker)
+        && scenario.legs.iter().any(|leg| can_probe(&scenario.groups[leg.from], broker))
+}
+
+fn can_probe(group: &Group, broker: usize) -> bool {
+    group.broker == broker && group.role == Role::Publisher
 }

@@ -3,37 +3,44 @@
 use ebbtide_proto::Share;
 use ebbtide_spec::{Group, Scenario};
 
-/// How many agents the scenario asks for.
+/// How many agents the scenario asks for. Each mediator gets one to itself.
 pub fn agents_wanted(scenario: &Scenario) -> usize {
     let spec = scenario.file.spec.as_ref();
     let shared = spec.and_then(|spec| spec.cluster.agents.as_ref()?.count).unwrap_or(1);
-    dedicated(scenario) + if has_shared_groups(scenario) { shared as usize } else { 0 }
+    dedicated(scenario)
+        + scenario.mediators.len()
+        + if has_shared_groups(scenario) { shared as usize } else { 0 }
 }
 
-/// Each agent's shares. The agents that groups have to themselves come last, in the groups' order.
+/// Each agent's shares. The shared agents come first, then those that groups have to themselves,
+/// then those of mediators. Where agents are too few for that, mediators run on the first one.
 pub fn assign(scenario: &Scenario, agents: usize) -> Result<Vec<Vec<Share>>, String> {
-    let fewest = dedicated(scenario) + usize::from(has_shared_groups(scenario));
+    let fewest = (dedicated(scenario) + usize::from(has_shared_groups(scenario))).max(1);
     if agents < fewest {
         return Err(format!(
             "the groups' `agents` settings need {fewest} agents, and there are {agents}"
         ));
     }
-    let shared = agents - dedicated(scenario);
+    let for_mediators = Some(scenario.mediators.len()).filter(|&count| fewest + count <= agents);
+    let shared = agents - dedicated(scenario) - for_mediators.unwrap_or(0);
     let mut shares = vec![Vec::new(); agents];
     let (mut next_dedicated, mut dealt) = (shared, 0);
-    for (group, settings) in scenario.groups.iter().enumerate() {
-        let step = settings.agents.unwrap_or(shared as u32);
-        for first in 0..step.min(settings.count) {
+    for (group, settings) in
+        scenario.groups.iter().enumerate().filter(|(_, group)| !group.wire.external)
+    {
+        let mut give = |agent: usize, first, step| {
+            shares[agent].push(Share { group: group as u32, first, step })
+        };
+        if let Some(mediator) = settings.mediator {
+            give(for_mediators.map_or(0, |count| agents - count + mediator), 0, 1);
+        } else if let Some(own) = settings.agents {
+            (0..own).for_each(|first| give(next_dedicated + first as usize, first, own));
+            next_dedicated += own as usize;
+        } else {
             // Each group is dealt on from where the last one ended, so small groups spread too.
-            let agent = match settings.agents {
-                Some(_) => next_dedicated + first as usize,
-                None => (dealt + first as usize) % shared,
-            };
-            shares[agent].push(Share { group: group as u32, first, step });
-        }
-        match settings.agents {
-            Some(own) => next_dedicated += own as usize,
-            None => dealt += settings.count as usize,
+            let firsts = 0..settings.count.min(shared as u32);
+            firsts.for_each(|first| give((dealt + first as usize) % shared, first, shared as u32));
+            dealt += settings.count as usize;
         }
     }
     Ok(shares)
@@ -45,11 +52,15 @@ pub fn device_count(scenario: &Scenario, shares: &[Share]) -> u64 {
 }
 
 fn dedicated(scenario: &Scenario) -> usize {
-    scenario.groups.iter().filter_map(|group| group.agents).sum::<u32>() as usize
+    played(scenario).filter_map(|group| group.agents).sum::<u32>() as usize
 }
 
 fn has_shared_groups(scenario: &Scenario) -> bool {
-    scenario.groups.iter().any(|group: &Group| group.agents.is_none())
+    played(scenario).any(|group| group.agents.is_none())
+}
+
+fn played(scenario: &Scenario) -> impl Iterator<Item = &Group> {
+    scenario.groups.iter().filter(|group| !group.wire.external && group.mediator.is_none())
 }
 
 #[cfg(test)]

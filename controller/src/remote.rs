@@ -6,8 +6,8 @@ use std::time::Duration;
 use ebbtide_proto::agent_client::AgentClient;
 use ebbtide_proto::collected::Part;
 use ebbtide_proto::{
-    ClockRequest, MAX_MESSAGE_BYTES, Phase, PrepareRequest, RunRequest, Share, StartRequest,
-    StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
+    ClockRequest, IntroduceRequest, Listener, MAX_MESSAGE_BYTES, Phase, PrepareRequest, RunRequest,
+    Share, StartRequest, StatusReply, TOKEN_VARIABLE, Token, unix_nanos,
 };
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::{Channel, Endpoint};
@@ -178,6 +178,11 @@ impl Remote {
     }
 
     /// A failure shows in the next poll, and the caller then asks again.
+    pub async fn introduce(&mut self, listeners: Vec<Listener>) {
+        let _ = call(self.client.introduce(IntroduceRequest { run: self.run, listeners })).await;
+    }
+
+    /// Likewise.
     pub async fn stop(&mut self) {
         let _ = call(self.client.stop(RunRequest { run: self.run })).await;
     }

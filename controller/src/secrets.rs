@@ -1,48 +1,73 @@
 //! Loads what a scenario refers to but does not hold. Agents get it from the controller, and never
 //! read their own files or environment.
 
-use std::collections::HashMap;
+use std::io::Read;
 use std::path::Path;
 
-use ebbtide_spec::file::CredentialsFile;
+use ebbtide_connector::Composer;
+use ebbtide_spec::wire::{Need, Source, Vault, needs};
 use ebbtide_spec::{Login, Scenario};
 
 use crate::RunError;
 
+/// A payload file can be as large as a payload.
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
 #[derive(Clone, Default)]
-pub struct Secrets(pub(crate) HashMap<String, Vec<u8>>);
+pub struct Secrets(pub(crate) ebbtide_spec::wire::Secrets);
 
 impl Secrets {
     /// Reads from this process's environment, and from files relative to `directory`.
     pub fn load(scenario: &Scenario, directory: &Path) -> Result<Self, RunError> {
         let mut secrets = Self::default();
-        for broker in &scenario.brokers {
-            let loaded = broker.credentials.as_ref().map(|source| login(source, directory));
-            let bad =
-                |why| RunError::BadInput(format!("credentials of broker {}: {why}", broker.name));
-            if let Some(login) = loaded.transpose().map_err(bad)?.or_else(|| broker.login.clone()) {
-                secrets.set_login(&broker.name, login);
-            }
+        for Need { key, source, field, .. } in needs(scenario) {
+            let unreadable =
+                |why| RunError::BadInput(format!("{field}: cannot read {source}: {why}"));
+            secrets.insert(key, read(&source, directory).map_err(unreadable)?);
         }
         Ok(secrets)
     }
 
+    /// `key` is that of a [`Need`].
+    pub fn insert(&mut self, key: String, value: Vec<u8>) {
+        self.0.insert(key, value);
+    }
+
     pub fn set_login(&mut self, broker: &str, login: Login) {
-        self.0.insert(format!("{broker}/username"), login.username.into());
-        self.0.insert(format!("{broker}/password"), login.password.into());
+        self.insert(format!("{broker}/username"), login.username.into());
+        self.insert(format!("{broker}/password"), login.password.into());
+    }
+
+    /// Finds a malformed payload file or header before any agent is involved.
+    pub(crate) fn check(&self, scenario: &Scenario) -> Result<(), RunError> {
+        scenario.groups.iter().enumerate().try_for_each(|(index, group)| {
+            let composer = Composer::for_group(Vault::new(scenario, &self.0), index);
+            composer
+                .map(drop)
+                .map_err(|fault| RunError::BadInput(format!("{}: {fault}", group.name)))
+        })
     }
 }
 
-fn login(source: &CredentialsFile, directory: &Path) -> Result<Login, String> {
-    let username = source.username.clone();
-    let username = username.ok_or("a Secret is read on Kubernetes only; add a username")?;
-    let password = match (&source.password_env, &source.password_file) {
-        (Some(name), _) => std::env::var(name).map_err(|_| format!("{name} is not set"))?,
-        (_, Some(path)) => std::fs::read_to_string(directory.join(path))
-            .map_err(|error| format!("cannot read {path}: {error}"))?
-            .trim_end_matches(['\r', '\n'])
-            .into(),
-        _ => String::new(),
-    };
-    Ok(Login { username, password })
+fn read(source: &Source, directory: &Path) -> Result<Vec<u8>, String> {
+    match source {
+        Source::Written(text) => Ok(text.clone().into()),
+        Source::Environment(name) => {
+            Ok(std::env::var_os(name).ok_or("it is not set")?.into_encoded_bytes())
+        }
+        Source::Secret { .. } => {
+            Err("Secrets are read on Kubernetes only; name a variable or a file too".into())
+        }
+        Source::File(path) => {
+            let mut bytes = Vec::new();
+            let file = std::fs::File::open(directory.join(path));
+            match file.and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)) {
+                Ok(length) if length as u64 > MAX_FILE_BYTES => {
+                    Err("it is over the limit of 16 MiB".into())
+                }
+                Ok(_) => Ok(bytes),
+                Err(error) => Err(error.to_string()),
+            }
+        }
+    }
 }

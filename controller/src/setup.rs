@@ -53,6 +53,9 @@ impl Setup {
     /// Where each group connects.
     pub(crate) fn urls(&self, scenario: &Scenario) -> Vec<String> {
         let url = |group: &ebbtide_spec::Group| {
+            if !group.protocol.has_broker() {
+                return group.wire.url.as_ref().map(ToString::to_string);
+            }
             let embedded = || Some(self.embedded.get(&group.broker)?.url(group.protocol));
             let written = scenario.brokers.get(group.broker)?.url.as_ref();
             written.map(ToString::to_string).or_else(embedded)

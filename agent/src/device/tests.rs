@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use ebbtide_connector::{Posted, Presence};
-use ebbtide_model::paired;
+use ebbtide_model::{Possibility, conditions, paired};
 use ebbtide_proto::Receipt;
 use ebbtide_spec::outcome::Fate;
 use ebbtide_spec::{DeviceId, Scenario};
@@ -23,7 +22,7 @@ fn script(spec: &str, publisher: &str, subscriber: &str) -> Script {
           groups: [{{name: a, role: publisher, topic: t, {publisher}}},
                    {{name: b, role: subscriber, topic: t, {subscriber}}}]}}}}"
     );
-    Script::new(Scenario::parse(text).unwrap(), 7)
+    Script::new(Scenario::parse(text).unwrap(), 7, Default::default()).unwrap()
 }
 
 #[derive(Default)]
@@ -38,24 +37,32 @@ impl Outlet for Wire {
         self.open
     }
 
-    fn post(&mut self, _: Bytes, payload: Bytes, _: f64, _: u64) -> Result<Posted, String> {
-        self.posted.push_back(payload);
+    fn post(&mut self, message: Message, _: f64, _: u64) -> Result<Posted, String> {
+        self.posted.push_back(message.payload);
         Ok(if self.confirms { Posted::Unconfirmed } else { Posted::Forgotten })
     }
+
+    fn answer(&mut self, _: Ticket, _: Answer) -> Result<(), Unsent> {
+        Err(Unsent::Gone)
+    }
+
+    fn control(&mut self, _: u64, _: Control) {}
 }
 
 /// Plays both devices around a broker that takes no time and keeps everything.
 fn play(script: &Script) -> Tally {
     let mut tally = Tally::new(&script.scenario);
-    let mut publisher = PublisherDevice::new(PUBLISHER, script, &mut tally);
-    let mut subscriber = SubscriberDevice::new(SUBSCRIBER, script);
+    let mut publisher = Sender::new(PUBLISHER, None, script, &mut tally);
+    let mut subscriber = Receiver::new(SUBSCRIBER, script);
     let (mut wire, mut now) = (Wire::default(), 0.0);
     while now < script.horizon {
         let moment = &mut Moment { now, script, tally: &mut tally };
         wire.open = publisher.presence(now) == Presence::Online;
         while publisher.advance(moment, &mut wire) {}
         if subscriber.presence(now) == Presence::Online {
-            wire.posted.drain(..).for_each(|payload| subscriber.received(&payload, moment));
+            wire.posted
+                .drain(..)
+                .for_each(|payload| subscriber.receive(&Message::new("", payload), moment));
         }
         subscriber.advance(moment, &mut wire);
         now = publisher.next_wake(now).min(subscriber.next_wake(now));
@@ -76,12 +83,13 @@ proptest! {
         qos in 0..2,
         lifetime in prop::sample::select(&["unlimited", "2s", "9s"][..]),
         buffer in prop::sample::select(&["null", "1", "5"][..]),
+        offline in prop::sample::select(&["3s", "fixed(500ms)"][..]),
         service in prop::sample::select(&["null", "{process: 20, transmit: 9}"][..]),
         network in prop::sample::select(&["null", "{online: 7s, offline: 1s}"][..]),
     ) {
         let device = format!(
             "buffer: {buffer}, service: {service}, network: {network},
-             connectivity: {{online: 4s, offline: 3s}}"
+             connectivity: {{online: 4s, offline: {offline}}}"
         );
         let script = script(
             &format!("duration: 60s, drain: 5s, seed: {seed}, expiry: {expiry}"),
@@ -96,6 +104,11 @@ proptest! {
         });
         prop_assert_eq!(tally.groups[0].status.sent, predicted.sent[0]);
         prop_assert_eq!(tally.groups[0].activity.unsent, 0);
+        let (counts, delivered) = (predicted.flows[0].counts, tally.flows[0].status.delivered);
+        let possibilities = conditions(&script.scenario)[0].each_ref().map(|condition| condition.possibility);
+        if possibilities == [Possibility::Impossible; 3] {
+            prop_assert_eq!(delivered, counts.expected - counts.unfinished);
+        }
         let means = [&tally.flows[0].response_time, &predicted.flows[0].histogram]
             .map(|times| times.percentiles().map_or(0.0, |times| times.mean));
         prop_assert!((means[0] - means[1]).abs() < 1e-6, "{means:?}");
@@ -107,7 +120,7 @@ fn publish(settings: &str, opens: f64, mut wire: Wire) -> Tally {
     let publisher = format!("rate: 10, arrivals: periodic, {settings}");
     let script = script("duration: 10s, warmup: 0s, drain: 2s", &publisher, "");
     let mut tally = Tally::new(&script.scenario);
-    let mut publisher = PublisherDevice::new(PUBLISHER, &script, &mut tally);
+    let mut publisher = Sender::new(PUBLISHER, None, &script, &mut tally);
     for now in (0..1200).map(|tick| f64::from(tick) / 100.0) {
         wire.open = now >= opens;
         while publisher.advance(&mut Moment { now, script: &script, tally: &mut tally }, &mut wire)
@@ -141,7 +154,7 @@ fn a_paused_generator_sends_everything_and_shows_its_lag() {
     let script =
         script("duration: 10s, warmup: 0s", "rate: 100, arrivals: periodic, buffer: 5", "");
     let mut tally = Tally::new(&script.scenario);
-    let mut publisher = PublisherDevice::new(PUBLISHER, &script, &mut tally);
+    let mut publisher = Sender::new(PUBLISHER, None, &script, &mut tally);
     let mut wire = Wire { open: true, ..Wire::default() };
     while publisher.advance(&mut Moment { now: 2.0, script: &script, tally: &mut tally }, &mut wire)
     {
@@ -154,15 +167,15 @@ fn a_paused_generator_sends_everything_and_shows_its_lag() {
 fn only_this_runs_first_copy_is_delivered() {
     let script = script("duration: 10s", "rate: 1", "");
     let mut tally = Tally::new(&script.scenario);
-    let mut subscriber = SubscriberDevice::new(SUBSCRIBER, &script);
+    let mut subscriber = Receiver::new(SUBSCRIBER, &script);
     let ours =
         Header { run: 7, sender: PUBLISHER, sequence: 3, counted: true, birth: 1.0, sent: 1.0 };
     let strangers = [DeviceId { group: 0, index: 1 }, DeviceId { group: 9, index: 0 }];
     let headers =
         [ours, ours, Header { sequence: 2, ..ours }, Header { run: 8, sequence: 4, ..ours }];
     for header in headers.into_iter().chain(strangers.map(|sender| Header { sender, ..ours })) {
-        subscriber.received(
-            &header.payload(40),
+        subscriber.receive(
+            &Message::new("", header.payload(40)),
             &mut Moment { now: 2.0, script: &script, tally: &mut tally },
         );
     }

@@ -1,5 +1,6 @@
 //! The commands that make or take real load.
 
+mod capacity;
 mod progress;
 mod run;
 mod serve;
@@ -14,6 +15,9 @@ pub enum Command {
     /// Run a scenario against real brokers, and compare it with the model.
     #[command(after_help = run::EXAMPLES)]
     Run(run::RunArgs),
+    /// Find the highest real load that still meets the checks.
+    #[command(after_help = capacity::EXAMPLES)]
+    Capacity(capacity::CapacityArgs),
     /// Play devices for a controller.
     #[command(after_help = serve::AGENT_EXAMPLES)]
     Agent(serve::AgentArgs),
@@ -25,6 +29,7 @@ impl Command {
     pub fn execute(self) -> Ending {
         match self {
             Self::Run(arguments) => arguments.execute(),
+            Self::Capacity(arguments) => arguments.execute(),
             Self::Agent(arguments) => runtime()?.block_on(arguments.execute()),
             Self::Broker(arguments) => arguments.execute(),
         }

@@ -1,10 +1,11 @@
 //! `ebbtide run`.
 
+use std::net::IpAddr;
 use std::path::Path;
 
-use ebbtide_controller::RunError;
 use ebbtide_controller::local::Launcher;
 use ebbtide_controller::secrets::Secrets;
+use ebbtide_controller::{RunError, playable};
 use ebbtide_proto::Token;
 use ebbtide_spec::Scenario;
 use ebbtide_spec::outcome::{Finding, RunResult};
@@ -15,7 +16,8 @@ use super::progress::ProgressLine;
 use super::{runtime, signals};
 use crate::exit::{Ending, Failure};
 use crate::input::ScenarioArgs;
-use crate::output::{OutputArgs, publish};
+use crate::model::sweep::SweepArgs;
+use crate::output::OutputArgs;
 
 pub const EXAMPLES: &str = "Examples:
   ebbtide run scenarios/quickstart.yaml
@@ -25,6 +27,8 @@ pub const EXAMPLES: &str = "Examples:
 pub struct RunArgs {
     #[command(flatten)]
     scenario: ScenarioArgs,
+    #[command(flatten)]
+    sweep: SweepArgs,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
@@ -36,14 +40,17 @@ pub struct AgentsArgs {
     /// A running `ebbtide agent` to use instead of local ones. Repeat it for each agent.
     #[arg(long = "agent", value_name = "HOST:PORT")]
     agents: Vec<String>,
+    /// An address of this host for devices to connect from. Each has its own range of ports.
+    #[arg(long = "source", value_name = "IP", conflicts_with = "agents")]
+    sources: Vec<IpAddr>,
 }
 
 impl RunArgs {
     pub fn execute(self) -> Ending {
-        let scenario = self.scenario.load()?;
+        let points = self.sweep.load(&self.scenario)?;
+        points.scenarios().iter().try_for_each(playable)?;
         let mut runner = Runner::new(self.agents, &self.scenario.file)?;
-        let destination = self.output.prepare(&scenario.name)?;
-        publish(&runner.run(&scenario)?, &destination)
+        points.play(&self.output, |scenario| Ok(runner.run(scenario)?))
     }
 }
 
@@ -60,26 +67,29 @@ impl<'a> Runner<'a> {
     pub fn new(agents: AgentsArgs, scenario_file: &'a Path) -> Result<Self, Failure> {
         let mut launcher = Launcher::new(std::env::current_exe().map_err(Failure::no_result)?);
         launcher.token = Token::from_environment().map_err(Failure::bad_input)?;
-        launcher.agents = agents.agents;
+        (launcher.agents, launcher.sources) = (agents.agents, agents.sources);
         let runtime = runtime()?;
         let interrupted = runtime.block_on(async { signals::shutdown() });
         let directory = scenario_file.parent().unwrap_or(Path::new("."));
         Ok(Self { runtime: Some(runtime), launcher, directory, interrupted })
     }
 
-    pub fn run(&mut self, scenario: &Scenario) -> Result<RunResult, Failure> {
+    pub fn run(&mut self, scenario: &Scenario) -> Result<RunResult, RunError> {
         self.launcher.secrets = Secrets::load(scenario, self.directory)?;
         let Some(runtime) = self.runtime.as_ref().filter(|_| !self.interrupted.is_cancelled())
         else {
-            return Err(Failure::no_result("interrupted"));
+            return Err(RunError::NotStarted("interrupted".into()));
         };
         let interruption = async {
             self.interrupted.cancelled().await;
             Finding::doubt("interrupted", "The run was interrupted.")
         };
         let mut line = ProgressLine::new();
-        Ok(runtime
-            .block_on(self.launcher.run(scenario, interruption, |progress| line.show(progress)))?)
+        runtime.block_on(self.launcher.run(scenario, interruption, |progress| line.show(progress)))
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted.is_cancelled()
     }
 }
 

@@ -22,6 +22,9 @@ pub struct AgentArgs {
     /// Any address beyond loopback needs a token in EBBTIDE_TOKEN.
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7700")]
     listen: String,
+    /// An address of this host for devices to connect from. Each has its own range of ports.
+    #[arg(long = "source", value_name = "IP")]
+    sources: Vec<IpAddr>,
     #[arg(long = LIFELINE_FLAG, hide = true)]
     lifeline: bool,
 }
@@ -44,7 +47,11 @@ impl AgentArgs {
             when_stdin_closes(move || shutdown.cancel());
         }
         say(format_args!("{LISTENING_PREFIX}{}", agent.address()));
-        agent.serve(shutdown.cancelled()).await.map_err(Failure::no_result)?;
+        agent
+            .with_sources(self.sources)
+            .serve(shutdown.cancelled())
+            .await
+            .map_err(Failure::no_result)?;
         Ok(Verdict::Pass)
     }
 }

@@ -1,7 +1,10 @@
 //! The binary, against real brokers and clients that we did not write.
 
 mod accounting;
+mod capacity;
 mod distributed;
 mod faults;
+mod patterns;
 mod reference;
+mod stages;
 mod support;

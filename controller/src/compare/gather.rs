@@ -6,9 +6,10 @@ use ebbtide_agent::ledger::{Ledger, Span};
 use ebbtide_proto::collected::Part;
 use ebbtide_proto::{FlowOutcome, GroupOutcome, Share};
 use ebbtide_spec::outcome::{
-    Activity, AgentDetails, BrokerDetails, Finding, Histogram, RunDetails, Series,
+    Activity, AgentDetails, BrokerDetails, Finding, Histogram, MediatorDetails, RunDetails, Series,
+    StageResult,
 };
-use ebbtide_spec::{DeviceId, Scenario};
+use ebbtide_spec::{DeviceId, Flow, Scenario};
 
 use crate::fleet::needs_probe;
 use crate::placement::device_count;
@@ -17,6 +18,8 @@ use crate::remote::Remote;
 #[derive(Clone, Default)]
 pub(super) struct FlowSeen {
     pub response_time: Histogram,
+    pub stages: Vec<Histogram>,
+    pub overdue: Histogram,
     pub deliveries: Series,
     pub duplicates: u64,
     pub reordered: u64,
@@ -29,8 +32,8 @@ pub(crate) struct Gathered {
     /// Each group's sent messages and its activity.
     pub(super) groups: Vec<(u64, Activity)>,
     pub(super) flows: Vec<FlowSeen>,
-    /// By flow, sender and receiver.
-    pub(super) ledgers: HashMap<(usize, u32, u32), Ledger>,
+    /// By flow, sender and receiver. Only competing receivers have more than one.
+    pub(super) ledgers: HashMap<(usize, u32, u32), Vec<Ledger>>,
     /// The devices that nothing is known of.
     pub(super) lost_shares: Vec<Share>,
     pub(super) findings: Vec<Finding>,
@@ -83,19 +86,31 @@ impl Gathered {
     pub(super) fn empty(scenario: &Scenario) -> Self {
         let series = Series::for_scenario(scenario);
         let mut activity = Activity::default();
-        activity.online = series.clone();
+        (activity.online, activity.confirmed) = (series.clone(), series.clone());
         let mut details = RunDetails::default();
         details.brokers.extend(scenario.brokers.iter().map(|broker| {
             let mut details = BrokerDetails::default();
             (details.name, details.embedded) = (broker.name.clone(), broker.url.is_none());
             details
         }));
+        details.mediators.extend(scenario.mediators.iter().map(|mediator| {
+            let mut details = MediatorDetails::default();
+            details.name = mediator.name.clone();
+            details
+        }));
+        details.stages.extend(scenario.stages.iter().map(|stage| {
+            let mut result = StageResult::default();
+            (result.name, result.start, result.end) =
+                (stage.name.clone(), stage.span.start, stage.span.end);
+            result
+        }));
+        let stages = vec![Histogram::default(); scenario.stages.len()];
         Self {
             details,
             earliest_cut: f64::INFINITY,
             groups: vec![(0, activity); scenario.groups.len()],
             flows: vec![
-                FlowSeen { deliveries: series, ..FlowSeen::default() };
+                FlowSeen { deliveries: series, stages, ..FlowSeen::default() };
                 scenario.flows.len()
             ],
             ledgers: HashMap::new(),
@@ -104,8 +119,20 @@ impl Gathered {
         }
     }
 
-    pub(super) fn is_lost(&self, device: DeviceId) -> bool {
-        self.lost_shares.iter().any(|share| share.holds(device.group, device.index))
+    /// Whether a lost agent had a part in this delivery.
+    pub(super) fn is_unknown(
+        &self,
+        scenario: &Scenario,
+        flow: Flow,
+        sender: DeviceId,
+        receiver: DeviceId,
+    ) -> bool {
+        self.lost_shares.iter().any(|share| {
+            let (group, settings) = (share.group as usize, &scenario.groups[share.group as usize]);
+            let any_of_its_devices = settings.mediator.is_some() || settings.competes();
+            [sender, receiver].iter().any(|device| share.holds(device.group, device.index))
+                || (any_of_its_devices && scenario.route(flow).any(|leg| leg.to == group))
+        })
     }
 
     fn add_agent(&mut self, scenario: &Scenario, agent: &Remote, parts: Vec<Part>) {
@@ -142,7 +169,8 @@ impl Gathered {
     ) -> Option<()> {
         match part {
             Part::Overview(overview) => {
-                agent.longest_stall = overview.longest_stall;
+                (agent.longest_stall, agent.busiest_thread) =
+                    (overview.longest_stall, overview.busiest_thread);
                 self.earliest_cut = self.earliest_cut.min(overview.earliest_cut);
                 self.details.cut =
                     self.details.cut.max(overview.latest_cut).min(scenario.horizon());
@@ -154,19 +182,38 @@ impl Gathered {
             Part::Group(outcome) => self.add_group(outcome)?,
             Part::Flow(outcome) => self.add_flow(outcome)?,
             Part::Ledgers(batch) => {
-                for piece in batch.ledgers {
-                    let pair = (piece.flow as usize, piece.sender, piece.receiver);
-                    let ledger = self.ledgers.entry(pair).or_default();
-                    for ((&start, &end), receipt) in
-                        piece.starts.iter().zip(&piece.ends).zip(piece.receipts())
-                    {
-                        (start >= ledger.end())
-                            .then(|| ledger.push(Span { sequences: start..end, receipt }))?;
-                    }
-                }
+                batch.ledgers.iter().try_for_each(|piece| self.add_ledger(piece))?
+            }
+            Part::Stage(outcome) => {
+                let stage = self.details.stages.get_mut(outcome.stage as usize)?;
+                merge(&mut stage.connect_time, outcome.connect_time.as_ref())?;
+                merge(&mut stage.reconnect_time, outcome.reconnect_time.as_ref())?;
+            }
+            Part::Mediator(outcome) => {
+                merge(
+                    &mut self.details.mediators.get_mut(outcome.mediator as usize)?.inside,
+                    outcome.inside.as_ref(),
+                )?;
             }
         }
         Some(())
+    }
+
+    fn add_ledger(&mut self, piece: &ebbtide_proto::Ledger) -> Option<()> {
+        let ledgers =
+            self.ledgers.entry((piece.flow as usize, piece.sender, piece.receiver)).or_default();
+        if ledgers
+            .last()
+            .is_none_or(|last| piece.starts.first().is_some_and(|&start| start < last.end()))
+        {
+            ledgers.reserve_exact(1);
+            ledgers.push(Ledger::default());
+        }
+        let ledger = ledgers.last_mut()?;
+        let mut spans = piece.starts.iter().zip(&piece.ends).zip(piece.receipts());
+        spans.try_for_each(|((&start, &end), receipt)| {
+            (start >= ledger.end()).then(|| ledger.push(Span { sequences: start..end, receipt }))
+        })
     }
 
     fn add_group(&mut self, outcome: GroupOutcome) -> Option<()> {
@@ -176,8 +223,10 @@ impl Gathered {
         activity.unsent += outcome.unsent;
         activity.refused += outcome.refused;
         activity.retransmitted += outcome.retransmitted;
-        activity.send_lag.merge(&outcome.send_lag.as_ref()?.try_into().ok()?);
-        activity.connect_time.merge(&outcome.connect_time.as_ref()?.try_into().ok()?);
+        merge(&mut activity.send_lag, outcome.send_lag.as_ref())?;
+        merge(&mut activity.connect_time, outcome.connect_time.as_ref())?;
+        merge(&mut activity.confirm_time, outcome.confirm_time.as_ref())?;
+        activity.confirmed.merge(&outcome.confirmed);
         activity.online.merge(&outcome.online);
         for incident in outcome.incidents {
             activity.add_incident(&incident.kind, &incident.reason, incident.count);
@@ -187,10 +236,20 @@ impl Gathered {
 
     fn add_flow(&mut self, outcome: FlowOutcome) -> Option<()> {
         let flow = self.flows.get_mut(outcome.flow as usize)?;
-        flow.response_time.merge(&outcome.response_time.as_ref()?.try_into().ok()?);
+        merge(&mut flow.response_time, outcome.response_time.as_ref())?;
+        flow.stages
+            .iter_mut()
+            .zip(&outcome.stages)
+            .try_for_each(|(total, part)| merge(total, Some(part)))?;
+        merge(&mut flow.overdue, outcome.overdue.as_ref())?;
         flow.deliveries.merge(&outcome.deliveries);
         flow.duplicates += outcome.duplicates;
         flow.reordered += outcome.reordered;
         Some(())
     }
+}
+
+fn merge(total: &mut Histogram, part: Option<&ebbtide_proto::Histogram>) -> Option<()> {
+    total.merge(&part?.try_into().ok()?);
+    Some(())
 }

@@ -2,26 +2,26 @@
 
 mod gather;
 mod margins;
+mod pool;
 mod queue_limit;
 mod reconcile;
 #[cfg(test)]
 mod tests;
 
-use ebbtide_model::paired;
+use ebbtide_model::{paired, warnings};
 use ebbtide_report::{findings, judge};
 use ebbtide_spec::Scenario;
-use ebbtide_spec::outcome::{Finding, Outcome, RunResult, Verdict};
+use ebbtide_spec::outcome::{Finding, Outcome, RunResult, Series, StageFlow, Verdict};
 pub(crate) use gather::Gathered;
 use reconcile::Reconciler;
 
 /// `endings` are the reasons why the run did not take its course.
 pub(crate) fn compare(scenario: &Scenario, gathered: Gathered, endings: Vec<Finding>) -> RunResult {
-    let details = &gathered.details;
-    let delays: Vec<_> = details.brokers.iter().map(|broker| broker.delay.unwrap_or(0.0)).collect();
+    let (cut, brokers) = (gathered.details.cut, &gathered.details.brokers);
+    let delays: Vec<_> = brokers.iter().map(|broker| broker.delay.unwrap_or(0.0)).collect();
     let mut reconciler = Reconciler::new(scenario, &gathered);
-    let predicted = paired::predict(scenario, details.cut, &delays, |delivery, fate| {
-        reconciler.settle(delivery, fate);
-    });
+    let predicted =
+        paired::predict(scenario, cut, &delays, |delivery, fate| reconciler.settle(delivery, fate));
     let reconciled = reconciler.finish();
 
     let mut result = RunResult::new(scenario);
@@ -33,28 +33,41 @@ pub(crate) fn compare(scenario: &Scenario, gathered: Gathered, endings: Vec<Find
     result.findings.extend(gathered.findings);
     result.partial = result.findings.iter().any(|finding| finding.effect == Verdict::Inconclusive);
 
-    let seconds = predicted.window.end - predicted.window.start;
+    let (mut details, seconds) = (gathered.details, predicted.window.end - predicted.window.start);
     let sides = gathered.flows.into_iter().zip(reconciled).zip(predicted.flows);
-    for (flow, ((seen, (mut counts, mut evidence)), predicted)) in
-        result.flows.iter_mut().zip(sides)
-    {
-        (counts.duplicates, evidence.reordered) = (seen.duplicates, seen.reordered);
+    for (flow, ((seen, mut reconciled), predicted)) in result.flows.iter_mut().zip(sides) {
+        reconciled.counts.duplicates += seen.duplicates;
+        (reconciled.evidence.reordered, reconciled.evidence.overdue) =
+            (seen.reordered, seen.overdue);
         // Agents and the model count independently, so this catches a plan that they disagree on.
-        if counts.delivered != seen.response_time.len() {
+        let (timed, delivered) = (seen.response_time.len(), reconciled.counts.delivered);
+        if timed != delivered + reconciled.timed_twice {
             let message = format!(
-                "{}: the agents timed {} deliveries, and {} of the plan's were delivered. Every agent \
-                 must run the same build as the controller.",
+                "{}: the agents timed {timed} deliveries, and {delivered} of the plan's were \
+                 delivered. Every agent must run the same build as the controller.",
                 flow.label(),
-                seen.response_time.len(),
-                counts.delivered
             );
             result.findings.push(Finding::doubt("accounting-mismatch", message));
         }
-        flow.measured = Some(Outcome::new(counts, seen.response_time, seen.deliveries, seconds));
-        (flow.predicted, flow.evidence) = (Some(predicted), Some(evidence));
+        for ((stage, counts), times) in
+            details.stages.iter_mut().zip(reconciled.stages).zip(seen.stages)
+        {
+            let outcome = |counts, times| {
+                Outcome::new(counts, times, Series::default(), stage.end.min(cut) - stage.start)
+            };
+            let (measured, predicted) = (
+                outcome(counts.measured, times),
+                outcome(counts.predicted, counts.predicted_times),
+            );
+            stage.flows.push(StageFlow { measured, predicted });
+        }
+        flow.measured =
+            Some(Outcome::new(reconciled.counts, seen.response_time, seen.deliveries, seconds));
+        (flow.predicted, flow.evidence) = (Some(predicted), Some(reconciled.evidence));
     }
-    result.run = Some(gathered.details);
+    result.run = Some(details);
     result.findings.extend(findings::explain(scenario, &result));
+    result.findings.extend(warnings(scenario));
     judge(scenario, &mut result);
     result
 }

@@ -31,12 +31,14 @@ fn run(
     paired::predict(&scenario, 14.0, &[], |delivery, fate| {
         let birth = delivery.emission.birth;
         if let Some(receipt) = receipt(birth.time).filter(|_| fate == Fate::Delivered) {
-            gathered.ledgers.entry((0, 0, 0)).or_default().set(birth.sequence, receipt);
+            gathered.ledgers.entry((0, 0, 0)).or_insert_with(|| vec![Default::default()])[0]
+                .set(birth.sequence, receipt);
         }
     });
     let mut reconciler = Reconciler::new(&scenario, &gathered);
     paired::predict(&scenario, 14.0, &[], |delivery, fate| reconciler.settle(delivery, fate));
-    reconciler.finish().remove(0)
+    let reconciled = reconciler.finish().remove(0);
+    (reconciled.counts, reconciled.evidence)
 }
 
 #[test]

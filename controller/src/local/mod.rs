@@ -2,7 +2,7 @@
 
 mod child;
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,11 +17,13 @@ use ebbtide_spec::{Protocol, Qos, Scenario};
 use futures::future::{pending, select_all};
 use tokio::task::JoinSet;
 
-use crate::embedded::EmbeddedAddress;
+use crate::embedded::{EmbeddedAddress, connections};
 use crate::remote::is_loopback;
 use crate::secrets::Secrets;
-use crate::{Progress, RunError, Setup, conduct, placement};
+use crate::{Progress, RunError, Setup, conduct, placement, playable};
 
+const MOST_LOCAL_AGENTS: usize = 64;
+const LOW_LIMIT: u64 = 4096;
 const BROKER_STARTUP: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
@@ -33,11 +35,19 @@ pub struct Launcher {
     pub agents: Vec<String>,
     pub token: Option<Token>,
     pub secrets: Secrets,
+    /// The addresses that the launcher's own agents connect from.
+    pub sources: Vec<IpAddr>,
 }
 
 impl Launcher {
     pub fn new(program: PathBuf) -> Self {
-        Self { program, agents: Vec::new(), token: None, secrets: Secrets::default() }
+        Self {
+            program,
+            agents: Vec::new(),
+            token: None,
+            secrets: Secrets::default(),
+            sources: Vec::new(),
+        }
     }
 
     /// Like [`conduct`]. No process that it started is left when it returns.
@@ -68,8 +78,13 @@ impl Launcher {
     }
 
     async fn start(&self, scenario: &Scenario, started: &mut Started) -> Result<Setup, RunError> {
+        playable(scenario).and_then(|()| self.secrets.check(scenario))?;
         let embedded =
-            || scenario.brokers.iter().enumerate().filter(|(_, broker)| broker.url.is_none());
+            || {
+                scenario.brokers.iter().enumerate().filter(|&(index, broker)| {
+                    broker.url.is_none() && connections(scenario, index) > 0
+                })
+            };
         if let Some(((_, broker), agent)) =
             embedded().next().zip(self.agents.iter().find(|a| !is_loopback(a)))
         {
@@ -85,17 +100,12 @@ impl Launcher {
         };
         setup.secrets = self.secrets.clone();
         for (index, broker) in embedded() {
-            let groups = scenario.groups.iter().filter(|group| group.broker == index);
-            let devices = groups.map(|group| u64::from(group.count)).sum();
-            if devices > 0 {
-                let failed = |why| {
-                    RunError::NotStarted(format!("cannot start broker {}: {why}", broker.name))
-                };
-                limits::check_descriptors(devices).map_err(failed)?;
-                let (address, child) = self.start_broker().await.map_err(failed)?;
-                started.brokers.push((broker.name.clone(), child));
-                setup.embedded.insert(index, address);
-            }
+            let failed =
+                |why| RunError::NotStarted(format!("cannot start broker {}: {why}", broker.name));
+            limits::check_descriptors(connections(scenario, index)).map_err(failed)?;
+            let (address, child) = self.start_broker().await.map_err(failed)?;
+            started.brokers.push((broker.name.clone(), child));
+            setup.embedded.insert(index, address);
         }
         Ok(setup)
     }
@@ -108,16 +118,22 @@ impl Launcher {
     ) -> Result<Setup, String> {
         let secret = Token::generate();
         let token = Token::new(&secret).map_err(|error| error.to_string())?;
-        let count = placement::agents_wanted(scenario);
+        let count = agent_count(scenario);
         for shares in placement::assign(scenario, count)? {
-            limits::check_descriptors(placement::device_count(scenario, &shares))?;
+            limits::check_descriptors(limits::sockets(scenario, &shares))?;
         }
         let own =
             Agent::listen("127.0.0.1:0", Some(token.clone())).await.map_err(|e| e.to_string())?;
+        let own = own.with_sources(self.sources.clone());
         let mut addresses = vec![own.address().to_string()];
         started.own_agent.spawn(async move { drop(own.serve(pending()).await) });
         for _ in 1..count {
-            let arguments = ["agent", "--listen", "127.0.0.1:0"].map(String::from);
+            let sources = self.sources.iter().map(|source| format!("--source={source}"));
+            let arguments: Vec<_> = ["agent", "--listen=127.0.0.1:0"]
+                .map(String::from)
+                .into_iter()
+                .chain(sources)
+                .collect();
             let mut child = Child::spawn(&self.program, &arguments, &[(TOKEN_VARIABLE, &secret)])?;
             let address = child.address().await;
             started.agents.push(child);
@@ -152,6 +168,19 @@ struct Started {
     own_agent: JoinSet<()>,
     agents: Vec<Child>,
     brokers: Vec<(String, Child)>,
+}
+
+/// As many as the scenario asks for, and more where one process cannot hold its share. Under a very
+/// low limit, raising it is the better answer.
+fn agent_count(scenario: &Scenario) -> usize {
+    let (wanted, limit) = (placement::agents_wanted(scenario), limits::descriptors());
+    let fits = |&agents: &usize| {
+        let shares = placement::assign(scenario, agents).unwrap_or_default();
+        let largest = shares.iter().map(|shares| limits::sockets(scenario, shares)).max();
+        // This process also holds a few descriptors for each of the other agents.
+        largest.unwrap_or(0) + limits::SPARE_DESCRIPTORS + 8 * agents as u64 <= limit
+    };
+    (wanted..=MOST_LOCAL_AGENTS).find(fits).filter(|_| limit >= LOW_LIMIT).unwrap_or(wanted)
 }
 
 fn free_address() -> std::io::Result<EmbeddedAddress> {

@@ -1,10 +1,13 @@
 //! What only a real run has: how the agents and their connections behaved.
 
+mod capacity;
+
 use std::collections::BTreeMap;
 
+pub use capacity::{Capacity, CapacityStep, StepOutcome};
 use serde::{Deserialize, Serialize};
 
-use super::{Histogram, Series};
+use super::{Histogram, Outcome, Series};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -20,6 +23,41 @@ pub struct RunDetails {
     pub margin: f64,
     pub brokers: Vec<BrokerDetails>,
     pub agents: Vec<AgentDetails>,
+    pub mediators: Vec<MediatorDetails>,
+    pub stages: Vec<StageResult>,
+    /// The search of which this run was the last step.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capacity: Option<Capacity>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct MediatorDetails {
+    pub name: String,
+    /// Wall time from a message's arrival to its hand-over to the next leg.
+    pub inside: Histogram,
+}
+
+/// The messages born in one load stage, and the connections made in it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+#[non_exhaustive]
+pub struct StageResult {
+    pub name: String,
+    pub start: f64,
+    pub end: f64,
+    /// In the order of the result's flows.
+    pub flows: Vec<StageFlow>,
+    /// Wall time that devices took to join, and to come back.
+    pub connect_time: Histogram,
+    pub reconnect_time: Histogram,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StageFlow {
+    pub measured: Outcome,
+    pub predicted: Outcome,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -45,6 +83,8 @@ pub struct AgentDetails {
     pub clock_uncertainty: f64,
     /// The longest time for which one of the agent's threads did not run.
     pub longest_stall: f64,
+    /// The share of the window for which the agent's busiest thread ran.
+    pub busiest_thread: f64,
     /// Whether the agent's share is missing from the result.
     pub lost: bool,
 }
@@ -58,6 +98,10 @@ pub struct Activity {
     pub send_lag: Histogram,
     /// From opening a connection to being able to use it.
     pub connect_time: Histogram,
+    /// From a counted message's planned send to the peer's confirmation.
+    pub confirm_time: Histogram,
+    /// Confirmations over the whole run, in steps of scenario time.
+    pub confirmed: Series,
     /// Counted messages that had to wait for the peer for longer than the margin.
     pub sent_late: u64,
     /// Counted messages that the plan sends, but that the peer would not take in time.
@@ -111,6 +155,8 @@ pub struct Evidence {
     pub near_edge: u64,
     /// Messages that arrived after a later one from the same sender.
     pub reordered: u64,
+    /// Wall time by which messages that were sent alive arrived past their deadline.
+    pub overdue: Histogram,
     /// The usual number of messages that a receiver got from one OFF period before losses began.
     pub queue_limit: Option<u64>,
 }

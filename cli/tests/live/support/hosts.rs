@@ -26,8 +26,8 @@ impl Hosts {
             .is_ok_and(|ip| ip.status.success())
         {
             use std::io::Write;
-            writeln!(std::io::stderr(), "skipped: this user cannot make network namespaces")
-                .unwrap();
+            let _ =
+                writeln!(std::io::stderr(), "skipped: this user cannot make network namespaces");
             return None;
         }
         let hosts = Self { prefix, count };

@@ -1,0 +1,50 @@
+//! Benchmarks of the generator against Mosquitto on loopback. Linux only; see docs/performance.md.
+
+mod broker;
+mod cost;
+mod ebbtide;
+mod fleet;
+mod floor;
+mod lag;
+mod process;
+
+use clap::Parser;
+
+/// Run it through scripts/bench, which builds what it measures.
+#[derive(Parser)]
+enum Benchmark {
+    /// CPU for each message: Ebbtide, its peers and a bare socket, in turn.
+    Cost {
+        /// The median of this many rounds is shown.
+        #[arg(long, default_value_t = 3)]
+        rounds: usize,
+    },
+    /// Resident memory for each connected device.
+    Memory,
+    /// Resident memory over a long run with churn.
+    Soak {
+        #[arg(long, default_value_t = 10)]
+        minutes: u32,
+    },
+    /// CPU and memory for each mobile device, at each fleet size.
+    Scale {
+        #[arg(default_values_t = [10_000, 100_000])]
+        devices: Vec<u32>,
+    },
+    /// The generator's top rate, and its send lag at half of that.
+    Lag,
+    #[command(hide = true)]
+    Floor(floor::Load),
+}
+
+fn main() -> anyhow::Result<()> {
+    rlimit::increase_nofile_limit(u64::MAX)?;
+    match Benchmark::parse() {
+        Benchmark::Cost { rounds } => cost::compare(rounds.max(1)),
+        Benchmark::Memory => fleet::memory(),
+        Benchmark::Soak { minutes } => fleet::soak(minutes),
+        Benchmark::Scale { devices } => devices.into_iter().try_for_each(fleet::scale),
+        Benchmark::Lag => lag::measure(),
+        Benchmark::Floor(load) => floor::publish(&load),
+    }
+}

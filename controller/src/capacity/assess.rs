@@ -1,0 +1,102 @@
+//! What one run says of its load.
+
+use ebbtide_agent::limits;
+use ebbtide_spec::Scenario;
+use ebbtide_spec::outcome::{
+    CapacityStep, Histogram, Percentiles, RunResult, Series, StepOutcome, Verdict,
+};
+
+use super::scale::nominal_load;
+
+/// A target must make this share of the model's deliveries within the window. Checks alone would
+/// pass an overload whose backlog is worked off in the drain.
+const KEEPING_UP: f64 = 0.98;
+/// A generator this busy cannot be told from a slow target.
+const SATURATED: f64 = 0.9;
+/// One that fell behind while less busy than this was held up from outside.
+const SPARE: f64 = 0.5;
+
+fn blank(scenario: &Scenario) -> CapacityStep {
+    let mut step = CapacityStep::default();
+    step.devices = scenario.groups.iter().map(|group| u64::from(group.count)).sum();
+    step.offered = nominal_load(scenario);
+    step
+}
+
+pub(super) fn not_started(scenario: &Scenario, reason: &str, agents: u32) -> CapacityStep {
+    let mut step = blank(scenario);
+    step.agents = agents;
+    step.outcome = if limits::is_shortage(reason) {
+        StepOutcome::GeneratorSaturated
+    } else {
+        StepOutcome::TargetSaturated
+    };
+    step
+}
+
+pub(super) fn step(scenario: &Scenario, result: &RunResult) -> CapacityStep {
+    let mut step = blank(scenario);
+    let agents = result.run.as_ref().map_or(&[][..], |run| &run.agents);
+    step.agents = agents.len() as u32;
+    step.generator_busy = agents.iter().map(|agent| agent.busiest_thread).fold(0.0, f64::max);
+    step.offered =
+        result.groups.iter().map(|group| group.scheduled).sum::<u64>() as f64 / scenario.duration;
+
+    let scale = scenario.time_scale.factor();
+    let mean = |times: &Histogram| times.percentiles().map(|times| times.mean);
+    let activities = || result.groups.iter().filter_map(|group| group.activity.as_ref());
+    let lag =
+        activities().filter_map(|activity| mean(&activity.send_lag)).fold(0.0, f64::max) * scale;
+    let mut share = 1.0_f64;
+    let mut note = |done: f64, due: f64, times: Option<_>, modelled: f64| {
+        share = share.min(if due > 0.0 { done / due } else { 1.0 });
+        if let Some(times @ Percentiles { mean, .. }) = times
+            && step.response_time.is_none_or(|slowest| slowest.mean < mean)
+        {
+            (step.response_time, step.added_delay) = (Some(times), Some(mean - modelled - lag));
+        }
+    };
+    for (measured, predicted) in
+        result.flows.iter().filter_map(|flow| flow.measured.as_ref().zip(flow.predicted.as_ref()))
+    {
+        let [done, due] = [measured, predicted].map(|side| window_rate(scenario, &side.deliveries));
+        note(done, due, measured.response_time, mean(&predicted.histogram).unwrap_or(0.0));
+    }
+    for (index, group) in result.groups.iter().enumerate() {
+        if let Some(activity) =
+            group.activity.as_ref().filter(|_| scenario.flows.iter().all(|flow| flow.from != index))
+        {
+            let due = (group.sent + activity.unsent) as f64 / scenario.duration;
+            let times = activity.confirm_time.percentiles().map(|times| scaled(times, scale));
+            note(window_rate(scenario, &activity.confirmed), due, times, 0.0);
+        }
+    }
+    step.carried = step.offered * share;
+
+    let found = |code| result.findings.iter().any(|finding| finding.code == code);
+    step.outcome = match result.verdict {
+        Verdict::Pass if share >= KEEPING_UP => StepOutcome::Met,
+        _ if found("broker-lost") => StepOutcome::TargetSaturated,
+        _ if step.generator_busy >= SATURATED => StepOutcome::GeneratorSaturated,
+        Verdict::Inconclusive if step.generator_busy < SPARE => StepOutcome::Disturbed,
+        Verdict::Inconclusive => StepOutcome::GeneratorSaturated,
+        _ if share < KEEPING_UP => StepOutcome::TargetSaturated,
+        _ => StepOutcome::CheckFailed,
+    };
+    step
+}
+
+/// Events a second, over the steps of the series that lie wholly in the window.
+fn window_rate(scenario: &Scenario, series: &Series) -> f64 {
+    let window = scenario.window();
+    let first = (window.start / series.step - 1e-9).ceil() as usize;
+    let steps = ((window.end / series.step + 1e-9) as usize).saturating_sub(first).max(1);
+    series.counts.iter().skip(first).take(steps).sum::<u64>() as f64 / (steps as f64 * series.step)
+}
+
+fn scaled(times: Percentiles, factor: f64) -> Percentiles {
+    let Percentiles { mean, p50, p90, p99, p999, max } = times;
+    let [mean, p50, p90, p99, p999, max] =
+        [mean, p50, p90, p99, p999, max].map(|time| time * factor);
+    Percentiles { mean, p50, p90, p99, p999, max }
+}

@@ -1,0 +1,260 @@
+//! The search for the highest real load that meets the checks.
+//!
+//! It does no I/O. A launcher asks for the next scenario, runs it, and hands the result back:
+//!
+//! ```text
+//! double until a step fails → bisect → fill in low loads for the knee → run the best load again
+//! ```
+
+mod assess;
+mod knee;
+mod scale;
+#[cfg(test)]
+mod tests;
+
+use ebbtide_spec::Scenario;
+use ebbtide_spec::file::CapacityFile;
+use ebbtide_spec::outcome::{Capacity, CapacityStep, Finding, RunResult, StepOutcome, Verdict};
+use ebbtide_spec::units::format_number;
+
+use crate::RunError;
+
+const MOST_STEPS: usize = 60;
+/// The search gives up if even this share of the scenario's load fails.
+const LEAST_FACTOR: f64 = 1.0 / 64.0;
+/// Shares of the best load at which the knee's steps are run, if the doubling left too few.
+const LOW_LOADS: [f64; 3] = [0.5, 0.3, 0.1];
+/// How busy the agents should be at the load that they are sized for.
+const COMFORTABLE: f64 = 0.6;
+
+pub struct Search<'a> {
+    scenario: &'a Scenario,
+    settings: CapacityFile,
+    steps: Vec<CapacityStep>,
+    latest: Option<RunResult>,
+    /// Set by a step that was cut short for a reason other than its load.
+    abandoned: bool,
+}
+
+impl<'a> Search<'a> {
+    /// `steps` are those of a search that is picked up again; a new one has none.
+    pub fn new(
+        scenario: &'a Scenario,
+        settings: CapacityFile,
+        steps: Vec<CapacityStep>,
+    ) -> Result<Self, RunError> {
+        scale::searchable(scenario).map_err(RunError::BadInput)?;
+        Ok(Self { scenario, settings, steps, latest: None, abandoned: false })
+    }
+
+    pub fn steps(&self) -> &[CapacityStep] {
+        &self.steps
+    }
+
+    /// The scenario to run next, or `None` when the search is over.
+    pub fn next_scenario(&self) -> Option<Scenario> {
+        let factor = self.next_factor()?;
+        // A repeat gets other timelines, so that it confirms more than one lucky draw.
+        let repeats = self.steps.iter().filter(|step| step.factor == factor).count();
+        self.scaled(factor, repeats as u64)
+    }
+
+    /// Takes what came of [`Search::next_scenario`]. An error that no load explains is given back.
+    pub fn record(
+        &mut self,
+        scenario: &Scenario,
+        outcome: Result<RunResult, RunError>,
+    ) -> Result<(), RunError> {
+        let factor = self.next_factor().unwrap_or(1.0);
+        let mut step = match outcome {
+            Ok(result) => {
+                let died = result.findings.iter().any(|finding| finding.code == "broker-lost");
+                self.abandoned = result.partial && !(died && self.best().is_some());
+                let step = assess::step(scenario, self.latest.insert(result));
+                if self.abandoned {
+                    return Ok(());
+                }
+                step
+            }
+            Err(RunError::NotStarted(reason))
+                if self.best().is_some_and(|best| best.factor < factor) =>
+            {
+                assess::not_started(scenario, &reason, self.steps[0].agents)
+            }
+            Err(error) => return Err(error),
+        };
+        step.factor = factor;
+        if step.outcome == StepOutcome::Disturbed
+            && self.steps.last().is_some_and(|last| last.outcome == step.outcome)
+        {
+            step.outcome = StepOutcome::GeneratorSaturated;
+        }
+        self.steps.push(step);
+        Ok(())
+    }
+
+    /// Ends the search before its time.
+    pub fn abandon(&mut self) {
+        self.abandoned = true;
+    }
+
+    /// The last step's result, which is the confirming one, with the search added and judged.
+    pub fn finish(self) -> Result<RunResult, RunError> {
+        let capacity = self.capacity();
+        let cut_short = self.abandoned || self.next_factor().is_some();
+        let mut result =
+            self.latest.ok_or_else(|| RunError::NotStarted("no step gave a result".into()))?;
+        let finding = conclusion(&capacity, cut_short);
+        result.partial = cut_short;
+        result.verdict = finding.effect;
+        result.findings.insert(0, finding);
+        result.run.get_or_insert_default().capacity = Some(capacity);
+        Ok(result)
+    }
+
+    fn scaled(&self, factor: f64, reseed: u64) -> Option<Scenario> {
+        scale::scaled(self.scenario, self.settings.vary.unwrap_or_default(), factor, reseed)
+    }
+
+    /// The lowest step that failed.
+    fn ceiling(&self) -> Option<&CapacityStep> {
+        let failed = |step: &&CapacityStep| {
+            ![StepOutcome::Met, StepOutcome::Disturbed].contains(&step.outcome)
+        };
+        self.steps.iter().filter(failed).min_by(|a, b| a.factor.total_cmp(&b.factor))
+    }
+
+    fn passed(&self) -> impl Iterator<Item = &CapacityStep> + Clone {
+        let ceiling = self.ceiling().map_or(f64::INFINITY, |step| step.factor);
+        self.steps
+            .iter()
+            .filter(move |step| step.outcome == StepOutcome::Met && step.factor < ceiling)
+    }
+
+    fn best(&self) -> Option<&CapacityStep> {
+        self.passed().max_by(|a, b| a.factor.total_cmp(&b.factor))
+    }
+
+    fn low_loads(&self) -> impl Iterator<Item = &CapacityStep> + Clone {
+        let half = self.best().map_or(0.0, |best| best.factor / 2.0);
+        self.passed().filter(move |step| step.factor <= half)
+    }
+
+    fn is_confirmed(&self) -> bool {
+        self.best()
+            .is_some_and(|best| self.passed().filter(|step| step.factor == best.factor).count() > 1)
+    }
+
+    fn next_factor(&self) -> Option<f64> {
+        let Some(last) = self.steps.last() else { return Some(1.0).filter(|_| !self.abandoned) };
+        if self.abandoned || self.steps.len() >= MOST_STEPS {
+            return None;
+        } else if last.outcome == StepOutcome::Disturbed {
+            return Some(last.factor);
+        }
+        // Whole devices, and the scenario's own limits, can leave no step between two others.
+        let untried = |factor: &f64| {
+            let load =
+                |factor| self.scaled(factor, 0).map(|scenario| scale::nominal_load(&scenario));
+            load(*factor)
+                .is_some_and(|new| self.steps.iter().all(|step| load(step.factor) != Some(new)))
+        };
+        let ceiling = self.ceiling().map(|step| step.factor);
+        let Some(best) = self.best().map(|step| step.factor) else {
+            return Some(ceiling? / 2.0).filter(|&factor| factor >= LEAST_FACTOR).filter(untried);
+        };
+        let narrowing = match ceiling {
+            None => Some((2.0 * best).min(self.settings.max_factor.unwrap_or(1000.0))),
+            Some(ceiling) if ceiling / best > 1.0 + self.settings.precision.unwrap_or(0.03) => {
+                Some((best * ceiling).sqrt())
+            }
+            Some(_) => None,
+        };
+        let wanted = if ceiling.is_some() {
+            LOW_LOADS.len().saturating_sub(self.low_loads().count())
+        } else {
+            0
+        };
+        let low = LOW_LOADS.iter().map(|share| share * best).filter(|_| wanted > 0);
+        narrowing
+            .into_iter()
+            .chain(low)
+            .find(untried)
+            .or(Some(best).filter(|_| !self.is_confirmed()))
+    }
+
+    fn capacity(&self) -> Capacity {
+        let mut capacity = Capacity::default();
+        let best = self.best();
+        capacity.vary = self.settings.vary.unwrap_or_default();
+        capacity.load = best
+            .and_then(|best| self.scaled(best.factor, 0))
+            .map(|best| scale::nominal_load(&best));
+        (capacity.devices, capacity.confirmed) =
+            (best.map(|best| best.devices), self.is_confirmed());
+        capacity.limit = self.ceiling().map(|step| step.outcome);
+        let saturated = self.steps.iter().any(|step| step.outcome == StepOutcome::TargetSaturated);
+        let most_carried = self.steps.iter().map(|step| step.carried).reduce(f64::max);
+        capacity.measured_knee = most_carried.filter(|_| saturated);
+        let points: Vec<_> =
+            self.low_loads().filter_map(|step| Some((step.offered, step.added_delay?))).collect();
+        capacity.predicted_knee = knee::fit(&points);
+        if capacity.limit == Some(StepOutcome::GeneratorSaturated) {
+            let enough = |step: &CapacityStep| {
+                f64::from(step.agents) * (2.0 * step.generator_busy / COMFORTABLE).max(2.0)
+            };
+            capacity.agents_needed = best.or(self.ceiling()).map(|step| enough(step).ceil() as u32);
+        }
+        capacity.steps = self.steps.clone();
+        for step in &mut capacity.steps {
+            step.predicted = capacity.predicted_knee.map(|knee| knee.min(step.offered));
+        }
+        capacity
+    }
+}
+
+fn conclusion(capacity: &Capacity, cut_short: bool) -> Finding {
+    let rate = |load| format!("{} messages a second", format_number(load));
+    let mut message = match capacity.load.zip(capacity.devices) {
+        Some((load, devices)) => {
+            let repeat = if capacity.confirmed { "twice" } else { "once" };
+            format!("{} from {devices} devices met the checks {repeat}.", rate(load))
+        }
+        None => "No load met the checks.".into(),
+    };
+    message += &match capacity.limit {
+        _ if cut_short => " The search was cut short.".into(),
+        Some(limit) => format!(
+            " {} {limit}.",
+            if capacity.load.is_some() { "Above that," } else { "At the lowest," }
+        ),
+        None => " The search went no higher, so the capacity is at least that.".into(),
+    };
+    if let Some(agents) = capacity.agents_needed {
+        message += &format!(
+            " The target may take more: twice this load needs about {agents} agents with cores of their own."
+        );
+    }
+    message += &match (capacity.measured_knee, capacity.predicted_knee) {
+        (Some(measured), Some(predicted)) => format!(
+            " The target carried at most {}; the low loads predicted {} ({:+.0}%).",
+            rate(measured),
+            format_number(predicted),
+            100.0 * (predicted / measured - 1.0)
+        ),
+        (Some(measured), None) => {
+            format!(" The target carried at most {}; the low loads showed no knee.", rate(measured))
+        }
+        (None, Some(predicted)) => {
+            format!(" The low loads put the target's knee at {}.", rate(predicted))
+        }
+        (None, None) => String::new(),
+    };
+    let mut finding = Finding::note("capacity", message);
+    if cut_short || capacity.agents_needed.is_some() {
+        finding.effect = Verdict::Inconclusive;
+    } else if capacity.load.is_none() {
+        finding.effect = Verdict::Fail;
+    }
+    finding
+}

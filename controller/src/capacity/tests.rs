@@ -1,0 +1,116 @@
+//! The search, against made-up runs.
+
+use ebbtide_spec::file::Vary;
+use ebbtide_spec::outcome::{AgentDetails, Counts, Histogram, Outcome, Series};
+
+use super::*;
+
+/// 100 messages a second.
+fn scenario() -> Scenario {
+    Scenario::parse(
+        "{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {name: t}, spec: {duration: 10s,
+          warmup: 0s, groups: [{name: a, role: publisher, topic: 't/{i}', rate: 10, count: 10},
+          {name: b, role: subscriber, topic: 't/{i}', count: 10}]}}",
+    )
+    .unwrap()
+}
+
+/// A run whose checks always hold, against a queue that serves `target` messages a second.
+fn run(scenario: &Scenario, target: f64, generator: f64) -> RunResult {
+    let (load, mut result) = (scale::nominal_load(scenario), RunResult::new(scenario));
+    let outcome = |rate: f64, delay| {
+        let mut times = Histogram::default();
+        times.record(delay);
+        Outcome::new(
+            Counts::default(),
+            times,
+            Series { step: 10.0, counts: vec![(rate * 10.0) as u64] },
+            10.0,
+        )
+    };
+    result.flows[0].measured = Some(outcome(load.min(target), 1.0 / (target - load).max(1.0)));
+    result.flows[0].predicted = Some(outcome(load, 0.0));
+    result.groups[0].scheduled = (load * 10.0) as u64;
+    let mut agent = AgentDetails::default();
+    agent.busiest_thread = (load / generator).min(1.0);
+    result.run.get_or_insert_default().agents.push(agent);
+    result.verdict = if load < generator { Verdict::Pass } else { Verdict::Inconclusive };
+    result
+}
+
+fn search(
+    settings: CapacityFile,
+    mut run: impl FnMut(&Scenario) -> RunResult,
+) -> (Verdict, Capacity) {
+    let scenario = scenario();
+    let mut search = Search::new(&scenario, settings, Vec::new()).unwrap();
+    while let Some(step) = search.next_scenario() {
+        search.record(&step, Ok(run(&step))).unwrap();
+    }
+    let result = search.finish().unwrap();
+    (result.verdict, result.run.unwrap().capacity.unwrap())
+}
+
+#[test]
+fn it_finds_the_targets_rate_and_knee_from_above_and_below() {
+    for (vary, target) in
+        [(Vary::Rate, 37.0), (Vary::Rate, 150.0), (Vary::Rate, 9000.0), (Vary::Devices, 1234.0)]
+    {
+        let settings = CapacityFile { vary: Some(vary), ..CapacityFile::default() };
+        let (verdict, capacity) = search(settings, |step| run(step, target, 1e9));
+        assert_eq!((verdict, capacity.limit), (Verdict::Pass, Some(StepOutcome::TargetSaturated)));
+        assert!(capacity.confirmed && (capacity.load.unwrap() / target - 1.0).abs() < 0.03);
+        assert!((capacity.predicted_knee.unwrap() / target - 1.0).abs() < 0.01);
+        assert_eq!(capacity.devices == Some(20), vary == Vary::Rate);
+    }
+}
+
+#[test]
+fn a_saturated_generator_is_no_verdict_on_the_target() {
+    let (verdict, capacity) = search(CapacityFile::default(), |step| run(step, 1e9, 700.0));
+    assert_eq!(
+        (verdict, capacity.limit),
+        (Verdict::Inconclusive, Some(StepOutcome::GeneratorSaturated))
+    );
+    assert_eq!((capacity.agents_needed, capacity.measured_knee), (Some(4), None));
+}
+
+#[test]
+fn a_load_that_fails_its_repeat_is_not_the_capacity() {
+    let (_, capacity) = search(CapacityFile::default(), |step| {
+        run(step, if step.seed == 1 { 1000.0 } else { 900.0 }, 1e9)
+    });
+    assert!(capacity.confirmed && (850.0..920.0).contains(&capacity.load.unwrap()));
+}
+
+#[test]
+fn a_hiccup_is_run_again_and_the_maximum_is_a_lower_bound() {
+    let (settings, mut runs) =
+        (CapacityFile { max_factor: Some(3.0), ..CapacityFile::default() }, 0);
+    let (verdict, capacity) = search(settings, |step| {
+        let mut result = run(step, 1e9, 1e9);
+        runs += 1;
+        if runs == 2 {
+            result.verdict = Verdict::Inconclusive;
+        }
+        result
+    });
+    assert_eq!((verdict, capacity.load, capacity.limit), (Verdict::Pass, Some(300.0), None));
+    assert_eq!(
+        capacity.steps.iter().map(|step| step.factor).collect::<Vec<_>>(),
+        [1.0, 2.0, 2.0, 3.0, 3.0]
+    );
+}
+
+#[test]
+fn checks_that_never_hold_fail() {
+    let (verdict, capacity) = search(CapacityFile::default(), |step| {
+        let mut result = run(step, 1e9, 1e9);
+        result.verdict = Verdict::Fail;
+        result
+    });
+    assert_eq!(
+        (verdict, capacity.load, capacity.limit),
+        (Verdict::Fail, None, Some(StepOutcome::CheckFailed))
+    );
+}

@@ -1,0 +1,34 @@
+//! What the model can predict, but no run can measure.
+
+use ebbtide_spec::{Interaction, Protocol, Scenario};
+
+use crate::RunError;
+
+/// Says why a valid scenario cannot be run.
+pub fn playable(scenario: &Scenario) -> Result<(), RunError> {
+    let reason = (scenario.lacks_broker())
+        .or_else(|| ebbtide_mediator::unplayable(scenario))
+        .or_else(|| unseen(scenario));
+    reason.map_or(Ok(()), |reason| Err(RunError::BadInput(reason)))
+}
+
+/// At a server that is not ours, only its answer to the sender proves a delivery.
+fn unseen(scenario: &Scenario) -> Option<String> {
+    scenario.legs.iter().find_map(|leg| {
+        let (from, to) = (&scenario.groups[leg.from], &scenario.groups[leg.to]);
+        let confirms = from.protocol == Protocol::Http
+            || (from.protocol == Protocol::Coap && from.qos.is_reliable());
+        let fix = match from.interaction {
+            _ if !to.wire.external => return None,
+            _ if from.mediator.is_some() => "leave its url out, so that an agent plays it",
+            Interaction::OneWay if !confirms => {
+                "give the sender a `timeout`, so that it waits for a reply"
+            }
+            _ => return None,
+        };
+        Some(format!(
+            "nothing would show whether `{}` got the messages of `{}`; {fix}",
+            to.name, from.name
+        ))
+    })
+}
