@@ -665,6 +665,13 @@ spec:
                         A publisher, client, producer or writer group. Its `process` is the rate of
                         converting.
                       type: string
+                    convert:
+                      description: "What the mediator converts each payload to, by the types in the senders' JSON `body.template`. Default: it passes payloads on as they are."
+                      type: string
+                      enum:
+                      - json
+                      - xml
+                      - cbor
                   required:
                   - name
                   - from

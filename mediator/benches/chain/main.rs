@@ -62,7 +62,8 @@ async fn main() -> ExitCode {
 }
 
 async fn measure(bus: Protocol, load: Load) -> bool {
-    let broker = mosquitto("max_queued_messages 100000");
+    // By default it takes 20 unacknowledged messages from a client, and the mediator would wait.
+    let broker = mosquitto("max_queued_messages 100000\nmax_inflight_messages 1000");
     let (entry, exit) = (format!("ws://127.0.0.1:{}", free_port()), broker.url("mqtt"));
     let (address, qos) = (
         format!("127.0.0.1:{}", free_port()),

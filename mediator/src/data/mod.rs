@@ -2,6 +2,7 @@
 
 mod codec;
 mod mapping;
+pub(crate) mod sample;
 pub(crate) mod soap;
 mod template;
 #[cfg(test)]

@@ -44,15 +44,26 @@ impl<T: JsonSchema + DeserializeOwned> Manifest<T> {
         Self { api_version, kind, metadata: Metadata { name }, spec }
     }
 
-    /// The document comes along to give later problems their lines.
+    /// Passes over documents of other kinds. Ours comes along to give later problems their lines.
     pub fn read(text: &str, kind: &str) -> Result<(Self, Document), Problems> {
-        let [document] = <[_; 1]>::try_from(parse_documents(text)?).map_err(|found| {
-            Problems::in_file(None, format!("expected one document, found {}", found.len()))
-        })?;
+        let says = |document: &Document, key: &str, word: &str| {
+            document.value[key].as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case(word))
+        };
+        let mut documents = parse_documents(text)?;
+        if documents.len() > 1 {
+            documents.retain(|document| says(document, "kind", kind));
+        }
+        if let Some(second) = documents.get(1) {
+            let message = format!("a second {kind} starts here; give each one its own file");
+            return Err(Problems::in_file(second.line_of(""), message));
+        }
+        let document = documents
+            .pop()
+            .ok_or_else(|| Problems::in_file(None, format!("the file holds no {kind}")))?;
         let mut problems = Problems::default();
-        if document.value["kind"] != kind {
+        if !says(&document, "kind", kind) {
             problems.add("kind", format!("must be {kind}"));
-        } else if document.value["apiVersion"] != API_VERSION {
+        } else if !says(&document, "apiVersion", API_VERSION) {
             let advice = "a later version needs a later release of Ebbtide";
             problems.add("apiVersion", format!("must be {API_VERSION}; {advice}"));
         } else if let Some(manifest) = document.decode(&mut problems)

@@ -63,6 +63,9 @@ fn scalar(value: &Value) -> Option<String> {
     match value {
         Value::Object(_) | Value::Array(_) => None,
         Value::String(text) if is_plain(text) => Some(text.clone()),
+        Value::String(text) if text.contains('"') && !text.contains(char::is_control) => {
+            Some(format!("'{}'", text.replace('\'', "''")))
+        }
         _ => Some(value.to_string()),
     }
 }

@@ -1,14 +1,14 @@
 //! The mediators of a scenario, each of which an agent hosts.
 //!
-//! Such a mediator has one route, which passes payloads on as they are, so that their header and
-//! checksum survive.
+//! Such a mediator has one route. It passes payloads on as they are, or converts them by the types
+//! that the senders' template shows.
 
 use std::time::Duration;
 
 use ebbtide_connector::{
     Answer, Control, Fault, FaultKind, Link, Message, Posted, Presence, Unsent,
 };
-use ebbtide_spec::file::Quantity;
+use ebbtide_spec::file::{Conversion, Encoding, Quantity};
 use ebbtide_spec::{Group, Scenario};
 use tokio::time::{Instant, timeout};
 
@@ -16,15 +16,26 @@ use super::Mediator;
 use super::links::Duty;
 use crate::blueprint::Blueprint;
 use crate::bridge::{Bridge, News, Ports};
+use crate::data::sample::fields_of;
+use crate::data::{Codec, Flaw, Translation};
 use crate::file::{
-    EndFile, EndpointFile, KIND, LimitsFile, Manifest, MediatorSpec, Offline, Protocol, RouteFile,
-    Scope, Style,
+    Data, EndFile, EndpointFile, KIND, LimitsFile, Manifest, Media, MediatorSpec, Offline,
+    Protocol, RouteFile, Scope, Style,
 };
 
 /// The model's mediator has no bound unless the scenario claims one.
 const QUEUE: u32 = 100_000;
 const PATIENCE: Duration = Duration::from_secs(15);
 const CALIBRATION: Duration = Duration::from_millis(20);
+
+fn data(conversion: &Conversion, encoding: Encoding) -> Data {
+    let media = match encoding {
+        Encoding::Xml => Media::Xml,
+        Encoding::Cbor => Media::Cbor,
+        _ => Media::Json,
+    };
+    Data { media: Some(media), fields: fields_of(&conversion.sample), ..Data::default() }
+}
 
 fn blueprint(scenario: &Scenario, index: usize) -> Result<Blueprint, String> {
     let mediator = &scenario.mediators[index];
@@ -38,20 +49,26 @@ fn blueprint(scenario: &Scenario, index: usize) -> Result<Blueprint, String> {
             format!("{name}.invalid"),
         )
     };
-    let end = |group: &Group, name: &str| EndFile {
+    let conversion = scenario.conversion(index);
+    let end = |group: &Group, name: &str, pick: fn(&Conversion) -> Encoding| EndFile {
         endpoint: name.into(),
         qos: Some(Quantity::Number(group.qos.is_reliable().into())),
-        scope: Scope { topic: Some(group.topic.for_device(0)), ..Scope::default() },
-        ..EndFile::default()
+        scope: Scope {
+            topic: Some(group.topic.for_device(0)),
+            verb: group.wire.method.clone(),
+            ..Scope::default()
+        },
+        input: conversion.as_ref().map(|conversion| data(conversion, pick(conversion))),
+        output: None,
     };
     let route = RouteFile {
-        name: "route".into(),
+        name: "message".into(),
         interaction: None,
         lifetime: None,
         timeout: None,
         offline: Some(if to.qos.is_reliable() { Offline::Hold } else { Offline::Drop }),
-        from: end(from, "from"),
-        to: end(to, "to"),
+        from: end(from, "from", |conversion| conversion.from),
+        to: end(to, "to", |conversion| conversion.to),
     };
     let limits = LimitsFile {
         queue: Some(QUEUE),
@@ -66,38 +83,77 @@ fn blueprint(scenario: &Scenario, index: usize) -> Result<Blueprint, String> {
         Blueprint::new(&Manifest::new(KIND, "hosted".into(), spec)).map_err(|problems| {
             let reasons: Vec<_> =
                 problems.0.iter().map(|problem| problem.message.as_str()).collect();
-            format!("the topics of the mediator `{}`: {}", mediator.name, reasons.join("; "))
+            format!("the mediator `{}`: {}", mediator.name, reasons.join("; "))
         })?;
     (blueprint.name, blueprint.routes[0].name) = (mediator.name.clone(), mediator.name.clone());
     Ok(blueprint)
 }
 
-/// Names the first thing in a scenario that a real mediator cannot enact.
-pub fn unplayable(scenario: &Scenario) -> Option<String> {
-    scenario.mediators.iter().enumerate().find_map(|(index, mediator)| {
-        let mut groups = [mediator.from, mediator.to].into_iter().map(|group| &scenario.groups[group]);
-        let sleeper = groups.find(|group| group.connectivity.is_some() || group.network.is_some());
-        let reason = sleeper.map(|Group { name, .. }| {
-            format!("`{name}` is part of a mediator, which is always online; only `predict` takes its ON/OFF periods")
-        });
-        reason.or_else(|| blueprint(scenario, index).err())
-    })
-}
-
-/// Gives each mediator that claims no `process` rate for converting the rate that this machine
-/// reaches, on messages of the size that pass through it. Takes 20 ms for each.
-pub fn calibrate(scenario: &mut Scenario) {
-    for index in 0..scenario.mediators.len() {
-        let (from, to) = (scenario.mediators[index].from, scenario.mediators[index].to);
+/// A message as it reaches the mediator, if any does.
+fn example(
+    scenario: &Scenario,
+    index: usize,
+    blueprint: &Blueprint,
+) -> Result<Option<Message>, Flaw> {
+    let from = scenario.mediators[index].from;
+    let topic = scenario.groups[from].topic.for_device(0).replace(['+', '#'], "x");
+    let Some(conversion) = scenario.conversion(index) else {
         let passing =
             scenario.flows.iter().filter(|&&flow| scenario.route(flow).any(|leg| leg.to == from));
         let size = passing.map(|flow| scenario.groups[flow.from].payload).max();
-        if let (None, Some(size), Ok(blueprint)) =
-            (scenario.groups[to].service.process, size, blueprint(scenario, index))
+        return Ok(size.map(|size| Message::new(topic, vec![0; size])));
+    };
+    let forward = &blueprint.routes[0].forward;
+    let (source, target) =
+        (Codec { media: Media::Json, ..forward.source.clone() }, forward.source.clone());
+    let sent = Message::new(topic.clone(), serde_json::Value::from(conversion.sample).to_string());
+    let (arriving, _) =
+        Translation { source, target, ..forward.clone() }.apply(&sent, None, &blueprint.limits)?;
+    forward.apply(&arriving, None, &blueprint.limits)?;
+    Ok(Some(Message::new(topic, arriving.payload)))
+}
+
+/// Names the first thing in a scenario that a real mediator cannot enact.
+pub fn unplayable(scenario: &Scenario) -> Option<String> {
+    scenario.mediators.iter().enumerate().find_map(|(index, mediator)| {
+        let unfit = [mediator.from, mediator.to].into_iter().find_map(|group| {
+            let name = &scenario.groups[group].name;
+            Some(format!("`{name}` is part of a mediator, which {}", objection(scenario, group)?))
+        });
+        let untried = |blueprint| {
+            let name = &mediator.name;
+            example(scenario, index, &blueprint).map_err(|flaw| {
+                format!("the mediator `{name}` cannot convert the template: {flaw}")
+            })
+        };
+        unfit.or_else(|| blueprint(scenario, index).and_then(untried).err())
+    })
+}
+
+fn objection(scenario: &Scenario, index: usize) -> Option<&'static str> {
+    let group = &scenario.groups[index];
+    let written = &scenario.file.spec.as_ref()?.groups.as_ref()?.get(index)?.wire;
+    let has_headers = written.headers.is_some() || written.headers_env.is_some();
+    if group.connectivity.is_some() || group.network.is_some() {
+        Some("is always online; only `predict` takes its ON/OFF periods")
+    } else if has_headers || written.content_type.is_some() || written.body.is_some() {
+        Some("sends what it gets, and takes no headers, content type or body")
+    } else {
+        (group.role.sends() && group.wire.listens)
+            .then_some("sends, and does not wait to be called")
+    }
+}
+
+/// Gives each mediator that claims no `process` rate for converting the rate that this machine
+/// reaches, on messages like those that pass through it. Takes 20 ms for each.
+pub fn calibrate(scenario: &mut Scenario) {
+    for index in 0..scenario.mediators.len() {
+        let to = scenario.mediators[index].to;
+        if scenario.groups[to].service.process.is_none()
+            && let Ok(blueprint) = blueprint(scenario, index)
+            && let Ok(Some(message)) = example(scenario, index, &blueprint)
         {
-            let topic = scenario.groups[from].topic.for_device(0).replace(['+', '#'], "x");
-            scenario.groups[to].service.process =
-                rate_of(&blueprint, &Message::new(topic, vec![0; size]));
+            scenario.groups[to].service.process = rate_of(&blueprint, &message);
         }
     }
 }
@@ -179,5 +235,48 @@ impl Mediator {
     /// Removes the subscriptions that brokers would keep for a restart. Call after [`Mediator::run`].
     pub async fn forget(&mut self) {
         self.links.forget(|link| link.duty == Duty::Inlet).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CHAIN: &str = include_str!("../../../scenarios/mediators/chain.yaml");
+
+    #[test]
+    fn each_mediator_of_a_chain_reads_what_the_one_before_it_wrote() {
+        let mut scenario = Scenario::parse(CHAIN).unwrap();
+        let [first, second] = [0, 1].map(|index| blueprint(&scenario, index).unwrap());
+        let pass = |blueprint: &Blueprint, message: &Message| {
+            blueprint.routes[0].forward.apply(message, None, &blueprint.limits).unwrap().0
+        };
+        let sent = example(&scenario, 0, &first).unwrap().unwrap();
+        let on_bus = pass(&first, &sent);
+        assert!(on_bus.payload.starts_with(b"<message><header>"));
+        assert_eq!(pass(&second, &on_bus).payload, sent.payload);
+        calibrate(&mut scenario);
+        assert!(
+            scenario.mediators.iter().all(|one| scenario.groups[one.to].service.process.is_some())
+        );
+    }
+
+    #[test]
+    fn what_a_mediator_cannot_enact_is_named_before_the_run() {
+        let reason = |old, new| unplayable(&Scenario::parse(CHAIN.replace(old, new)).unwrap());
+        assert_eq!(reason("count: 300", "count: 3"), None);
+        assert!(
+            reason("name: exit,", "name: exit, network: {online: 1s, offline: 1s},")
+                .unwrap()
+                .contains("always online")
+        );
+        assert!(
+            reason("\"pad\"", "\"a b\"").unwrap().contains("`a b` is not a name that XML allows")
+        );
+        assert!(
+            reason("\"pad\"", "\"mixed\": [1, true], \"pad\"").unwrap().contains("field `mixed`")
+        );
+        let untyped = CHAIN.replace("template: '{", "template: 'x{");
+        assert!(Scenario::parse(untyped).unwrap_err().to_string().contains("needs a JSON object"));
     }
 }

@@ -7,12 +7,14 @@ use ebbtide_spec::{Interaction, Qos};
 use serde_json::{Value, json};
 
 use crate::blueprint::{Blueprint, End, Route};
-use crate::file::{API_VERSION, Protocol, Style, yaml};
+use crate::data::sample::sample_of;
+use crate::data::{Translation, paths_of, xml};
+use crate::file::{API_VERSION, Media, Protocol, Style, yaml};
 
 /// A scenario has at most 256 groups, and each way takes four.
 const MAX_WAYS: usize = 64;
 const PREAMBLE: &str = "\
-# Tests the mediator's protocols and QoS: ebbtide run FILE, or ebbtide predict FILE.
+# Tests the mediator's protocols, QoS and conversion: ebbtide run FILE, or ebbtide predict FILE.
 # The load and the outages are only a start. Put in those of your own Things.
 ";
 
@@ -35,14 +37,21 @@ pub(super) fn write(blueprint: &Blueprint) -> String {
     let mut lists = Lists::default();
     for route in &blueprint.routes {
         if route.interaction != Interaction::Stream {
-            lists.add_way(blueprint, route, label(&route.name), (&route.inlet, &route.outlet));
+            lists.add_way(
+                blueprint,
+                route,
+                label(&route.name),
+                (&route.inlet, &route.outlet),
+                &route.forward,
+            );
         }
-        if route.interaction != Interaction::OneWay {
+        if let Some(back) = &route.back {
             lists.add_way(
                 blueprint,
                 route,
                 label(&route.name) + "-back",
                 (&route.outlet, &route.inlet),
+                back,
             );
         }
     }
@@ -64,6 +73,18 @@ pub(super) fn write(blueprint: &Blueprint) -> String {
     PREAMBLE.to_owned() + &yaml::write(&file)
 }
 
+/// The senders' template and what it becomes, where a scenario can say so.
+fn conversion(translation: &Translation) -> Option<(String, Media)> {
+    let (source, target) = (&translation.source, translation.target.media);
+    let names = paths_of(&source.fields);
+    let fits = source.media == Media::Json
+        && matches!(target, Media::Json | Media::Xml | Media::Cbor)
+        && names.iter().flat_map(|path| path.split('.')).all(xml::is_name);
+    let mut sample = sample_of(&source.fields);
+    sample.insert("ebbtide".into(), "{{header}}".into());
+    fits.then(|| (Value::from(sample).to_string(), target))
+}
+
 impl Lists {
     fn add_way(
         &mut self,
@@ -71,6 +92,7 @@ impl Lists {
         route: &Route,
         mut name: String,
         (first, second): (&End, &End),
+        translation: &Translation,
     ) {
         if self.mediators.len() == MAX_WAYS {
             return;
@@ -110,7 +132,11 @@ impl Lists {
         if second.protocol.style() == Style::Space {
             (receiver["rate"], receiver["timeout"]) = (json!(100), json!("1s"));
         }
-        self.mediators.push(json!({"name": name, "from": inlet["name"], "to": outlet["name"]}));
+        let (template, convert) = conversion(translation).unzip();
+        senders["body"] = json!(template.map(|template| json!({"template": template})));
+        self.mediators.push(
+            json!({"name": name, "from": inlet["name"], "to": outlet["name"], "convert": convert}),
+        );
         self.groups.extend([senders, inlet, outlet, receiver]);
     }
 
