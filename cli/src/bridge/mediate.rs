@@ -1,0 +1,76 @@
+//! `ebbtide mediate`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use ebbtide_mediator::{Blueprint, Mediator, RouteReport};
+use ebbtide_spec::outcome::Verdict;
+use ebbtide_spec::units::format_seconds;
+
+use crate::exit::{Ending, Failure, note, say};
+use crate::input::{invalid, read};
+use crate::live::signals;
+
+pub const EXAMPLES: &str = "Examples:
+  ebbtide mediate car-traffic/mediator.yaml
+  ebbtide mediate mediator.yaml --metrics 127.0.0.1:9464
+
+SIGTERM or Ctrl-C makes it pass on what it holds and then stop.";
+
+#[derive(clap::Args)]
+pub struct MediateArgs {
+    /// A mediator file, as `ebbtide synthesize` writes it.
+    file: PathBuf,
+    /// Serve Prometheus metrics at /metrics, and a probe at /ready.
+    #[arg(long, value_name = "IP:PORT")]
+    metrics: Option<SocketAddr>,
+    /// Only validate the file. Opens no socket.
+    #[arg(long)]
+    check: bool,
+}
+
+impl MediateArgs {
+    pub async fn execute(self) -> Ending {
+        let mut blueprint = Blueprint::parse(&read(&self.file)?)
+            .map_err(|problems| invalid(&self.file, &problems))?;
+        let name = blueprint.name().to_owned();
+        if self.check {
+            say(format_args!("{name} is valid"));
+            return Ok(Verdict::Pass);
+        }
+        self.metrics.into_iter().for_each(|address| blueprint.set_metrics(address));
+        let (stop, directory) = (signals::shutdown(), self.file.parent().unwrap_or(Path::new("")));
+        let mut mediator =
+            Mediator::bind(blueprint, directory).await.map_err(Failure::no_result)?;
+        mediator.on_notice(note);
+        for (endpoint, address) in mediator.listeners() {
+            say(format_args!("listening for {endpoint} on {address}"));
+        }
+        if let Some(address) = mediator.metrics_address() {
+            say(format_args!("metrics at http://{address}/metrics"));
+        }
+        if let Some(started) = stop.run_until_cancelled(mediator.start()).await {
+            started.map_err(Failure::no_result)?;
+            say(format_args!("{name} is ready"));
+        }
+        mediator.run(&stop).await;
+        mediator.report().routes.iter().for_each(|route| say(account(route)));
+        Ok(Verdict::Pass)
+    }
+}
+
+fn account(route: &RouteReport) -> String {
+    let ends =
+        route.counts.outcomes().chain([("unfinished", route.held)]).filter(|(_, count)| *count > 0);
+    let ends: String =
+        ends.map(|(outcome, count)| format!(", {count} {}", outcome.replace('_', " "))).collect();
+    let inside = route.inside.percentiles().map(|times| {
+        format!("; inside: median {}, p99 {}", format_seconds(times.p50), format_seconds(times.p99))
+    });
+    format!(
+        "{}: {} received{ends}{}",
+        route.name,
+        route.counts.received,
+        inside.unwrap_or_default()
+    )
+}

@@ -1,0 +1,8 @@
+//! Mediators, from their descriptions to real brokers and clients.
+
+mod interactions;
+mod lifecycle;
+mod outside;
+mod pairs;
+mod support;
+mod synthesis;

@@ -1,0 +1,86 @@
+//! One-way, from every protocol to every protocol.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use ebbtide_connector::{Answer, Endpoint, Event, Gateway, Kind, Message};
+use ebbtide_mediator::Protocol;
+use ebbtide_peers::{mosquitto, rabbitmq, redis};
+use ebbtide_spec::Qos;
+
+use crate::support::{Bridge, Place, mediator_file, next};
+
+const FIELDS: &str = "fields: [{name: speed, type: number}, {name: note}]";
+const JSON: &str = r#"{"speed": 31.5, "note": "a<b"}"#;
+const ENVELOPE: &str = "<e:Envelope xmlns:e='http://www.w3.org/2003/05/soap-envelope'><e:Body>\
+                        <op><speed>31.5</speed><note>a&lt;b</note></op></e:Body></e:Envelope>";
+const XML: &str = "<op><speed>31.5</speed><note>a&lt;b</note></op>";
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_message_crosses_every_ordered_pair_of_protocols() {
+    let (mqtt, amqp, space) = (mosquitto(""), rabbitmq(), redis(&[]));
+    let upstream = Endpoint::at(
+        Protocol::Mqtt5.carrier(),
+        mqtt.url("mqtt").parse().unwrap(),
+        vec![mqtt.address()],
+        Qos::AtLeastOnce,
+    );
+    let gateway = Gateway::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), upstream).unwrap();
+    let gateway_url = format!("mqttsn://{}", gateway.address());
+    tokio::spawn(gateway.run());
+    let place = |protocol| match protocol {
+        Protocol::Mqtt5 | Protocol::Mqtt311 => Place::new(protocol, mqtt.url("mqtt")),
+        Protocol::MqttSn => Place::new(protocol, gateway_url.clone()),
+        Protocol::Amqp => Place::new(protocol, amqp.url("amqp")),
+        Protocol::Redis => Place::new(protocol, space.url("redis")),
+        _ => Place::free(protocol),
+    };
+    for &from in Protocol::ALL {
+        for &to in Protocol::ALL {
+            println!("{from} to {to}");
+            cross(&place(from), &place(to)).await;
+        }
+    }
+}
+
+async fn cross(from: &Place, to: &Place) {
+    let name = format!("{}-{}", from.protocol, to.protocol);
+    let asked = format!("scope: {{topic: '{name}/in/{{id}}'}}, input: {{{FIELDS}}}");
+    let offered = format!("scope: {{topic: '{name}/out/{{id}}'}}, input: {{media: xml, {FIELDS}}}");
+    let filter = format!("{name}/out/+");
+    let mut receiver = if to.protocol == Protocol::Redis {
+        let mut taker = to.client(|identity| identity).await;
+        taker.post(Message::new(filter, "").of_kind(Kind::Take), 1).unwrap();
+        taker
+    } else if to.is_direct() {
+        to.provider("").await
+    } else {
+        to.client(|identity| identity.subscribed_to(filter)).await
+    };
+    let bridge = Bridge::start(&mediator_file(&name, (from, &asked), (to, &offered)));
+    let mut sender = from.client(|identity| identity).await;
+    let payload = if from.protocol == Protocol::Soap { ENVELOPE } else { JSON };
+    sender.post(Message::new(format!("{name}/in/car7"), payload), 1).unwrap();
+    let (ticket, message) = next(&mut receiver, &mut sender, |event| match event {
+        Event::Asked { ticket, message } => Some((Some(ticket), message)),
+        Event::Received(message) | Event::Replied { message, .. } => Some((None, message)),
+        _ => None,
+    })
+    .await;
+    assert_eq!(message.topic, format!("{name}/out/car7"));
+    let body = str::from_utf8(&message.payload).unwrap();
+    match to.protocol {
+        Protocol::Soap => {
+            assert!(body.ends_with(&format!("<s:Body>{XML}</s:Body></s:Envelope>")), "{body}")
+        }
+        _ => assert_eq!(body, XML),
+    }
+    ticket.into_iter().for_each(|ticket| receiver.answer(ticket, Answer::Accept).unwrap());
+    if from.is_direct() && to.is_direct() {
+        next(&mut sender, &mut receiver, |event| {
+            (event == Event::Confirmed { tag: 1 }).then_some(())
+        })
+        .await;
+    }
+    receiver.close().await;
+    bridge.wait_for_metric(r#"messages_total{route="op",outcome="forwarded"} 1"#);
+}

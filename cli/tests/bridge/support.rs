@@ -1,0 +1,200 @@
+//! Interface descriptions, mediator processes and the Things around them.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Child, Command};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ebbtide_connector::{Connection, Endpoint, Event, Identity, link, serve};
+use ebbtide_mediator::{Counterpart, Interface, Options, Protocol, synthesize};
+use ebbtide_peers::free_port;
+use ebbtide_spec::Qos;
+use tempfile::TempDir;
+
+pub const EBBTIDE: &str = env!("CARGO_BIN_EXE_ebbtide");
+/// Only there to turn a hang into a failure.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Where one side of a mediator is.
+#[derive(Clone)]
+pub struct Place {
+    pub protocol: Protocol,
+    pub url: String,
+}
+
+impl Place {
+    pub fn new(protocol: Protocol, url: String) -> Self {
+        Self { protocol, url }
+    }
+
+    /// A free port for a protocol without a broker.
+    pub fn free(protocol: Protocol) -> Self {
+        let scheme = match protocol {
+            Protocol::Coap => "coap",
+            Protocol::WebSocket => "ws",
+            _ => "http",
+        };
+        Self::new(protocol, format!("{scheme}://127.0.0.1:{}", free_port()))
+    }
+
+    pub fn is_direct(&self) -> bool {
+        matches!(
+            self.protocol,
+            Protocol::Coap | Protocol::Http | Protocol::WebSocket | Protocol::Soap
+        )
+    }
+
+    /// `operation` holds the keys of the only one, but for its name.
+    pub fn interface(&self, role: &str, operation: &str) -> String {
+        let (Self { protocol, url }, operation) = (self, operation.replace('\n', " "));
+        format!(
+            "apiVersion: ebbtide.dev/v1\nkind: Interface\nmetadata: {{name: {role}}}\nspec:\n  protocol: {protocol}\n  \
+             address: {url}\n  role: {role}\n  operations: [{{name: op, {operation}}}]\n"
+        )
+    }
+
+    async fn endpoint(&self) -> Endpoint {
+        let found =
+            Endpoint::resolve(self.protocol.carrier(), self.url.parse().unwrap(), Qos::AtLeastOnce);
+        let mut endpoint = found.await.unwrap();
+        (endpoint.ack_timeout, endpoint.max_retransmit, endpoint.window) =
+            (Duration::from_millis(200), 8, Some(32));
+        endpoint
+    }
+
+    pub async fn client(&self, change: impl FnOnce(Identity) -> Identity) -> Connection {
+        let identity = change(Identity::new(format!("thing{}", free_port())));
+        connected(Connection::new(link(Arc::new(self.endpoint().await), identity))).await
+    }
+
+    /// A server, or a subscriber that answers requests.
+    pub async fn provider(&self, filter: &str) -> Connection {
+        if !self.is_direct() {
+            return self.client(|identity| identity.subscribed_to(filter).responding()).await;
+        }
+        let mut endpoint = self.endpoint().await;
+        endpoint.manual_ack = true;
+        let address = endpoint.addresses[0];
+        connected(Connection::new(serve(Arc::new(endpoint), address).unwrap())).await
+    }
+}
+
+async fn connected(mut connection: Connection) -> Connection {
+    connection.connect(drop).await.unwrap();
+    connection
+}
+
+/// The mediator file between a consumer's operation and a provider's.
+pub fn mediator_file(
+    name: &str,
+    (from, asked): (&Place, &str),
+    (to, offered): (&Place, &str),
+) -> String {
+    let [consumer, provider] =
+        [from.interface("consumer", asked), to.interface("provider", offered)]
+            .map(|text| Interface::parse(text.as_bytes(), "").unwrap());
+    let mut options = Options::default();
+    options.name = Some(name.into());
+    let synthesis = synthesize(&consumer, &Counterpart::Interface(provider), &options).unwrap();
+    ebbtide_spec::Scenario::parse(&synthesis.scenario).unwrap();
+    synthesis.mediator
+}
+
+/// The first event at `wanted` that `pick` takes. `other` keeps working meanwhile.
+pub async fn next<T>(
+    wanted: &mut Connection,
+    other: &mut Connection,
+    mut pick: impl FnMut(Event) -> Option<T>,
+) -> T {
+    let wait = async {
+        loop {
+            tokio::select! {
+                event = wanted.get() => if let Some(picked) = pick(event) { return picked },
+                event = other.get() => assert!(!matches!(event, Event::Refused { .. } | Event::Declined { .. }), "{event:?}"),
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, wait).await.expect("the event never came")
+}
+
+pub fn wait_until(mut condition: impl FnMut() -> bool) -> bool {
+    let start = Instant::now();
+    while start.elapsed() < PATIENCE {
+        if condition() {
+            return true;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    false
+}
+
+/// The exit code, and all that was printed.
+pub fn ebbtide(directory: &Path, arguments: &[&str]) -> (i32, String) {
+    let ran = Command::new(EBBTIDE).current_dir(directory).args(arguments).output().unwrap();
+    (ran.status.code().unwrap(), String::from_utf8([ran.stdout, ran.stderr].concat()).unwrap())
+}
+
+/// `ebbtide mediate`.
+pub struct Bridge {
+    child: Child,
+    directory: TempDir,
+    metrics: String,
+}
+
+impl Bridge {
+    /// Returns once it is ready.
+    pub fn start(file: &str) -> Self {
+        let (directory, metrics) = (TempDir::new().unwrap(), format!("127.0.0.1:{}", free_port()));
+        fs::write(directory.path().join("mediator.yaml"), file).unwrap();
+        let log = File::create(directory.path().join("log")).unwrap();
+        let mut command = Command::new(EBBTIDE);
+        command.current_dir(&directory).args(["mediate", "mediator.yaml", "--metrics", &metrics]);
+        let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
+        let bridge = Self { child, directory, metrics };
+        wait_until(|| bridge.log().contains("is ready") || bridge.log().contains("error:"));
+        assert!(bridge.log().contains("is ready"), "{}", bridge.log());
+        bridge
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.directory.path().join("log")).unwrap()
+    }
+
+    pub fn wait_for_metric(&self, line: &str) {
+        let page = || ebbtide_peers::output(curl().arg(format!("http://{}/metrics", self.metrics)));
+        assert!(
+            wait_until(|| page()
+                .lines()
+                .any(|one| one.strip_prefix("ebbtide_mediator_") == Some(line))),
+            "{}",
+            page()
+        );
+    }
+
+    pub fn terminate(&self) {
+        ebbtide_peers::output(
+            Command::new("sh").args(["-c", &format!("kill -TERM {}", self.child.id())]),
+        );
+    }
+
+    pub fn exit_code(&mut self) -> Option<i32> {
+        self.child.try_wait().unwrap().and_then(|status| status.code())
+    }
+}
+
+/// With SIGKILL.
+impl Drop for Bridge {
+    fn drop(&mut self) {
+        let _already_gone = self.child.kill().and_then(|()| self.child.wait());
+        if std::thread::panicking() {
+            eprintln!("the mediator said:\n{}", self.log());
+        }
+    }
+}
+
+pub fn curl() -> Command {
+    let mut curl = Command::new("curl");
+    curl.args(["--silent", "--show-error", "--noproxy", "*", "--max-time", "60"]);
+    curl
+}
