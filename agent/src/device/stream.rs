@@ -212,6 +212,8 @@ pub(crate) struct Producer {
     id: DeviceId,
     hours: Hours,
     feeds: BTreeMap<DeviceId, Feed>,
+    /// Nothing confirms an item, so the connection is given until this to get the latest one out.
+    flushing_until: f64,
 }
 
 impl Producer {
@@ -230,7 +232,7 @@ impl Producer {
             let outbox = Outbox::new(id, Some(consumer), plan, script, tally);
             (consumer, Feed { consumer: Peer::of(consumer, script), outbox, ticket: None })
         });
-        Self { id, hours: Hours::of(id, script), feeds: feeds.collect() }
+        Self { id, hours: Hours::of(id, script), feeds: feeds.collect(), flushing_until: 0.0 }
     }
 }
 
@@ -247,7 +249,10 @@ impl Device for Producer {
             more |= outbox.advance(moment, reachable, |item| {
                 let reply = || script.reply(id, &item.header(id, script));
                 match open.map(|(ticket, _)| outlet.answer(ticket, reply())) {
-                    Some(Ok(())) => Offer::Taken,
+                    Some(Ok(())) => {
+                        self.flushing_until = now + script.margin / 2.0;
+                        Offer::Taken
+                    }
                     _ => Offer::NotNow,
                 }
             });
@@ -276,7 +281,8 @@ impl Device for Producer {
     }
 
     fn presence(&mut self, now: f64) -> Presence {
-        self.hours.presence(now, self.feeds.values().any(|feed| feed.outbox.is_busy(now)))
+        let busy = self.feeds.values().any(|feed| feed.outbox.is_busy(now));
+        self.hours.presence(now, busy || now < self.flushing_until)
     }
 
     fn next_wake(&self, now: f64) -> f64 {
@@ -284,7 +290,8 @@ impl Device for Producer {
             .feeds
             .values()
             .map(|feed| feed.outbox.next_wake(now).min(feed.consumer.gates.next_edge()));
-        wakes.fold(self.hours.next_edge(), f64::min)
+        let flushed = Some(self.flushing_until).filter(|&time| time > now);
+        wakes.chain(flushed).fold(self.hours.next_edge(), f64::min)
     }
 
     fn finish(&mut self, moment: &mut Moment) {
