@@ -43,7 +43,7 @@ const SCENARIO_GAUGES: [(&str, &str, Reading); 6] = [
         s.verdict.map(|verdict| (verdict == Verdict::Pass && s.phase == Phase::Finished).into())
     }),
     ("drifted", "Whether the latest run's gap to the model drifted.", |s| {
-        s.verdict.map(|_| s.findings.iter().any(|code| code == drift::CODE).into())
+        s.verdict.map(|_| s.findings.contains(drift::CODE).into())
     }),
     ("measured_success_ratio", "The latest run's success rate.", |s| s.measured_success),
     ("predicted_success_ratio", "The model's success rate for it.", |s| s.predicted_success),

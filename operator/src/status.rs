@@ -1,6 +1,6 @@
 //! A Scenario's status and its transitions. The doc comments become the schema's descriptions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ebbtide_spec::outcome::{FlowResult, Outcome, RunResult, Verdict};
@@ -23,14 +23,16 @@ pub(crate) struct Status {
     /// pass, fail or inconclusive, once the latest run has ended.
     #[schemars(with = "Option<String>")]
     pub verdict: Option<Verdict>,
+    /// Whether the figures here cover only a part of the run.
+    pub partial: bool,
     /// The share of expected deliveries that were made in time, over all flows.
     pub measured_success: Option<f64>,
     /// The same share in the model.
     pub predicted_success: Option<f64>,
     /// The first 20 flows of the latest result.
     pub flows: Vec<FlowSummary>,
-    /// The codes of the latest result's first 20 findings.
-    pub findings: Vec<String>,
+    /// The codes of the latest result's findings.
+    pub findings: BTreeSet<String>,
     /// Finished: the latest run has ended, however it did. Passed: its verdict is pass.
     pub conditions: Vec<Condition>,
     /// How many runs were begun.
@@ -180,12 +182,12 @@ impl Status {
             measured_success: success(flows, |flow| &flow.measured),
             predicted_success: success(flows, |flow| &flow.predicted),
         };
-        self.verdict = Some(record.verdict);
+        (self.verdict, self.partial) = (Some(record.verdict), record.partial);
         (self.measured_success, self.predicted_success) =
             (record.measured_success, record.predicted_success);
         self.flows = flows.iter().take(MAX_LISTED).map(summarize).collect();
         let findings = result.into_iter().flat_map(|result| &result.findings);
-        self.findings = findings.take(MAX_LISTED).map(|finding| finding.code.clone()).collect();
+        self.findings = findings.map(|finding| finding.code.clone()).collect();
         let whole = record.stored && !record.partial;
         self.enter(if whole { Phase::Finished } else { Phase::Failed }, &conclusion.cause);
         self.history.push(record);

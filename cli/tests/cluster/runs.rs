@@ -49,7 +49,8 @@ fn the_quickstart_passes_on_three_agents_and_runs_again_only_when_it_changes() {
 fn a_schedule_fires_twice_and_keeps_both_results() {
     let Some(cluster) = Namespace::new() else { return };
     cluster.apply(&quickstart(json!({"schedule": "* * * * *", "agents": {"count": 1}})));
-    let status = cluster.wait("jsonpath={.status.history[1].number}=2", 180);
+    cluster.wait("jsonpath={.status.runs}=2", 150);
+    let status = cluster.wait("condition=Finished", 60);
     let [first, second] = ["1", "2"].map(|run| cluster.fetch(&["--run", run], 0));
     assert_ne!(first["run"]["id"], second["run"]["id"]);
     let [first, second] = [0, 1].map(|run| &status["history"][run]);

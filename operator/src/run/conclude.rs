@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use super::Run;
 use crate::drift::{self, Gaps};
 use crate::results;
-use crate::status::{Cause, Conclusion};
+use crate::status::{Cause, Conclusion, Phase};
 
 const BASELINE_RUNS: usize = 14;
 /// Time for somebody to raise a quota. The agents keep their counts meanwhile.
@@ -55,6 +55,7 @@ impl Run<'_> {
             }
             if !std::mem::replace(&mut told, true) {
                 self.handle.warn(&cause).await;
+                let _ = self.handle.update(|status| status.enter(Phase::Running, &cause)).await;
             }
             sleep(STORE_RETRY).await;
         }

@@ -43,7 +43,12 @@ impl Run<'_> {
             let own = || Cause::new("NotStarted", format!("No load was measured: {error}."));
             ending.cloned().unwrap_or_else(own)
         })?;
-        if let Some(finding) = ending.filter(|_| result.partial || stopped_earlier).map(finding) {
+        // Stopped by an earlier controller, which did not live to say why.
+        let cut_short = result.run.as_ref().is_some_and(|run| run.cut < scenario.window().end);
+        let unexplained = (cut_short && !result.partial)
+            .then(|| Cause::new("Interrupted", "The run was stopped before its window ended."));
+        let ending = ending.filter(|_| result.partial || stopped_earlier).or(unexplained.as_ref());
+        if let Some(finding) = ending.map(finding) {
             result.findings.retain(|known| *known != finding);
             result.findings.insert(0, finding);
             (result.partial, result.verdict) = (true, Verdict::Inconclusive);

@@ -109,8 +109,9 @@ impl Launch<'_> {
             match obstacle {
                 Some(cause) => self.stuck(cause, TICK).await?,
                 None => {
-                    let cause = Cause::new("PodNotReady", format!("Pod {late} is not ready."));
-                    self.wait(cause, TICK).await?;
+                    let message =
+                        format!("Pod {late} is not ready; see `kubectl events --for pod/{late}`.");
+                    self.wait(Cause::new("PodNotReady", message), TICK).await?;
                 }
             }
         }
