@@ -25,7 +25,11 @@ pub(super) fn add(spec: &mut Value) {
     let groups = field(spec, "groups");
     field(groups, "broker")["maxLength"] = json!(LONGEST_NAME);
     let group = &mut groups["items"];
-    rule(group, "self.role != 'publisher' || has(self.rate)", "a publisher needs a rate");
+    rule(
+        group,
+        "self.role != 'publisher' || has(self.rate) || has(self.profile)",
+        "a publisher needs a rate or a profile",
+    );
     rule(
         group,
         "!has(self.agents) || self.agents <= (has(self.count) ? self.count : 1)",

@@ -32,8 +32,7 @@ pub(crate) enum Part {
 impl Part {
     pub fn all(scenario: &Scenario) -> Vec<Self> {
         let embedded = |&index: &usize| {
-            scenario.brokers[index].url.is_none()
-                && scenario.groups.iter().any(|group| group.broker == index)
+            scenario.brokers[index].url.is_none() && scenario.broker_is_used(index)
         };
         let brokers = (0..scenario.brokers.len()).filter(embedded).map(Self::Broker);
         brokers.chain((0..placement::agents_wanted(scenario)).map(Self::Agent)).collect()
