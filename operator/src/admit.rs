@@ -1,6 +1,7 @@
 //! Whether a Scenario can run on a cluster: all of `ebbtide check`, and a little more.
 
-use ebbtide_controller::placement;
+use ebbtide_controller::capacity::Search;
+use ebbtide_controller::{placement, playable};
 use ebbtide_spec::file::{API_VERSION, Cluster, KIND};
 use ebbtide_spec::read::Document;
 use ebbtide_spec::{Problems, Scenario};
@@ -36,12 +37,17 @@ pub(crate) async fn admit(file: Value) -> Result<Admitted, Cause> {
     Err(Cause::new("Invalid", problems))
 }
 
-fn validate(file: Value) -> Result<Admitted, Problems> {
+fn validate(mut file: Value) -> Result<Admitted, Problems> {
+    file.get_mut("spec").into_iter().for_each(secrets::prefer_secrets);
     let scenario = Scenario::from_document(&Document::from(file))?;
     let cluster = scenario.file.spec.as_ref().map(|spec| spec.cluster.clone()).unwrap_or_default();
     let mut problems = Problems::default();
     let schedule = Schedule::of(&cluster, &mut problems);
     secrets::validate(&scenario, &mut problems);
+    if let Some(Err(error)) = cluster.capacity.map(|it| Search::new(&scenario, it, Vec::new())) {
+        problems.add("spec.capacity", error.to_string());
+    }
+    problems.take("", playable(&scenario).map_err(|error| error.to_string()));
     if placement::agents_wanted(&scenario) > MAX_AGENTS {
         problems.add("spec.agents", format!("the limit is {MAX_AGENTS}, with those of groups"));
     }

@@ -105,7 +105,7 @@ mod tests {
     fn the_longest_scenario_name_still_gives_valid_names_and_labels() {
         let owner = Owner { namespace: "n".into(), name: "a.".repeat(126) + "a", uid: "u".into() };
         let run = owner.run(99_999, u32::MAX);
-        let pod = run.name("mediator-255");
+        let pod = run.name("broker-255");
         assert!(pod.len() <= 63 && !pod.contains('.'), "{pod}");
         for value in run.labels("agent").values() {
             assert!(value.len() <= 63 && value.ends_with(char::is_alphanumeric), "{value}");

@@ -1,29 +1,64 @@
-//! Finds a scenario's credentials in the Secrets of its own namespace.
+//! Finds what a scenario needs in the Secrets of its own namespace.
 //!
 //! Whoever writes a scenario also chooses the broker that gets them. So the controller's environment
 //! and files, which hold its service account's token, are never read on a scenario's behalf.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
 use ebbtide_controller::secrets::Secrets;
-use ebbtide_spec::{Login, Problems, Scenario};
+use ebbtide_spec::wire::{Need, Source, needs};
+use ebbtide_spec::{Problems, Scenario};
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
+use serde_json::Value;
 
 use crate::describe;
 use crate::status::Cause;
 
-pub(crate) fn validate(scenario: &Scenario, problems: &mut Problems) {
-    for (index, broker) in scenario.brokers.iter().enumerate() {
-        let Some(credentials) = &broker.credentials else { continue };
-        let field = format!("spec.brokers[{index}].credentials");
-        match &credentials.secret {
-            Some(name) if !is_object_name(name) => {
-                problems.add(field + ".secret", "must be the name of a Secret in this namespace");
+/// In each section, a field that names a Secret and the local sources that it stands in for.
+const STAND_INS: [(&str, &str, &[&str]); 3] = [
+    ("credentials", "secret", &["passwordEnv", "passwordFile"]),
+    ("tls", "secret", &["certFile", "keyFile"]),
+    ("tls", "caSecret", &["caFile"]),
+];
+/// With `{i}` in a name each device has its own, and all are held in memory and sent to each agent.
+const MAX_BYTES: usize = 64 << 20;
+
+/// Drops the local sources that have a Secret beside them, so that one file serves both places.
+pub(crate) fn prefer_secrets(spec: &mut Value) {
+    for list in ["brokers", "groups"] {
+        for entry in spec.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten() {
+            for (section, secret, local) in STAND_INS {
+                if let Some(Value::Object(fields)) = entry.get_mut(section)
+                    && fields.contains_key(secret)
+                {
+                    fields.retain(|key, _| !local.contains(&key.as_str()));
+                }
             }
-            None if credentials.password_env.is_some() || credentials.password_file.is_some() => {
-                problems.add(field, "on Kubernetes a password comes from a Secret; add `secret`");
-            }
-            _ => {}
         }
+    }
+}
+
+pub(crate) fn validate(scenario: &Scenario, problems: &mut Problems) {
+    for Need { source, field, .. } in needs(scenario) {
+        if let Err(why) = locate(&source) {
+            problems.add(field, why);
+        }
+    }
+}
+
+enum Location<'a> {
+    Written(&'a str),
+    Secret { name: &'a str, key: &'a str },
+}
+
+fn locate(source: &Source) -> Result<Location<'_>, String> {
+    match source {
+        Source::Written(text) => Ok(Location::Written(text)),
+        Source::Secret { name, key } if is_object_name(name) => Ok(Location::Secret { name, key }),
+        Source::Secret { .. } => Err("must name a Secret in this namespace".into()),
+        _ => Err(format!("{source} is not read on Kubernetes; name a Secret, or write it out")),
     }
 }
 
@@ -36,63 +71,64 @@ fn is_object_name(name: &str) -> bool {
 }
 
 pub(crate) async fn load(scenario: &Scenario, api: &Api<Secret>) -> Result<Secrets, Cause> {
-    let mut secrets = Secrets::default();
-    for broker in &scenario.brokers {
-        let unusable = |why| {
-            Cause::new("SecretUnusable", format!("Credentials of broker {}: {why}.", broker.name))
-        };
-        let login = match &broker.credentials {
-            None => broker.login.clone(),
-            Some(credentials) => Some(match &credentials.secret {
-                Some(name) => {
-                    let secret = api.get(name).await.map_err(|error| unusable(describe(&error)))?;
-                    let lacks = |key| unusable(format!("Secret {name} has no text under `{key}`"));
-                    let username = text(&secret, "username").or(credentials.username.clone());
-                    Login {
-                        username: username.ok_or_else(|| lacks("username"))?,
-                        password: text(&secret, "password").ok_or_else(|| lacks("password"))?,
+    let (mut secrets, mut fetched, mut size) = (Secrets::default(), HashMap::new(), 0);
+    for need in needs(scenario) {
+        let unusable = |why| Cause::new("SecretUnusable", format!("{}: {why}.", need.field));
+        let value = match locate(&need.source).map_err(unusable)? {
+            Location::Written(text) => text.into(),
+            Location::Secret { name, key } => {
+                let data = match fetched.entry(name.to_owned()) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => {
+                        let secret =
+                            api.get(name).await.map_err(|error| unusable(describe(&error)))?;
+                        let data = secret.data.unwrap_or_default();
+                        size += data.values().map(|value| value.0.len()).sum::<usize>();
+                        new.insert(data)
                     }
-                }
-                None => Login {
-                    username: credentials.username.clone().unwrap_or_default(),
-                    password: String::new(),
-                },
-            }),
+                };
+                let missing = || unusable(format!("Secret {name} has no key `{key}`"));
+                data.get(key).ok_or_else(missing)?.0.clone()
+            }
         };
-        if let Some(login) = login {
-            secrets.set_login(&broker.name, login);
+        if size > MAX_BYTES {
+            return Err(unusable(format!("the Secrets hold over {} MiB", MAX_BYTES >> 20)));
         }
+        secrets.insert(need.key, value);
     }
     Ok(secrets)
 }
 
-/// Without the line ending that a Secret made from a file often has.
-pub(crate) fn text(secret: &Secret, key: &str) -> Option<String> {
-    let text = str::from_utf8(&secret.data.as_ref()?.get(key)?.0).ok()?;
-    Some(text.trim_end_matches(['\r', '\n']).into())
-}
-
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use crate::admit::admit;
     use crate::testing::scenario;
 
-    fn is_accepted(credentials: &str) -> bool {
-        let broker =
-            format!("{{name: e, url: 'mqtt://127.0.0.1', credentials: {{{credentials}}}}}");
-        let mut problems = Problems::default();
-        validate(&scenario(&format!("brokers: [{broker}]")), &mut problems);
-        problems.is_empty()
+    async fn is_accepted(settings: &str) -> bool {
+        let broker = format!("brokers: [{{name: e, url: 'mqtts://127.0.0.1', {settings}}}]");
+        admit(scenario(&broker).file.to_public_json()).await.is_ok()
     }
 
-    #[test]
-    fn a_password_can_come_only_from_a_secret_of_the_same_namespace() {
-        assert!(is_accepted("secret: edge-login"));
-        assert!(is_accepted("secret: edge-login, username: u, passwordEnv: PASSWORD"));
-        assert!(!is_accepted("username: u, passwordEnv: PASSWORD"));
-        assert!(!is_accepted("username: u, passwordFile: password.txt"));
-        for name in ["other/login", "../login", "..", "a?b", "a%2Fb", ""] {
-            assert!(!is_accepted(&format!("secret: '{name}'")), "{name}");
+    #[tokio::test]
+    async fn a_variable_or_a_file_is_refused_unless_a_secret_stands_in_for_it() {
+        for (section, local, secret) in [
+            ("credentials", "username: u, passwordEnv: PASSWORD", "secret"),
+            ("credentials", "username: u, passwordFile: password.txt", "secret"),
+            ("tls", "certFile: car.pem, keyFile: car.key", "secret"),
+            ("tls", "caFile: ca.pem", "caSecret"),
+        ] {
+            assert!(!is_accepted(&format!("{section}: {{{local}}}")).await, "{local}");
+            assert!(
+                is_accepted(&format!("{section}: {{{local}, {secret}: edge}}")).await,
+                "{local}"
+            );
+        }
+    }
+
+    #[tokio::test]
+    async fn a_secrets_name_cannot_leave_the_namespace() {
+        for name in ["other/login", "../login", "..", "a?b", "a%2Fb"] {
+            assert!(!is_accepted(&format!("credentials: {{secret: '{name}'}}")).await, "{name}");
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use ebbtide_spec::outcome::{FlowResult, Outcome, RunResult, Verdict};
+use ebbtide_spec::outcome::{CapacityStep, FlowResult, Outcome, RunResult, Verdict};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use schemars::JsonSchema;
@@ -29,6 +29,8 @@ pub(crate) struct Status {
     pub measured_success: Option<f64>,
     /// The same share in the model.
     pub predicted_success: Option<f64>,
+    /// After a capacity search, the most messages a second that met the checks.
+    pub capacity: Option<f64>,
     /// The first 20 flows of the latest result.
     pub flows: Vec<FlowSummary>,
     /// The codes of the latest result's findings.
@@ -65,12 +67,16 @@ pub(crate) struct ActiveRun {
     /// By pod, once all are ready. No pod is made after that, so no load can be played twice.
     #[serde(default)]
     pub addresses: BTreeMap<String, IpAddr>,
-    /// Whether load has begun.
+    /// Whether load has begun; in a search, that of the current step.
     #[serde(default)]
     pub begun: bool,
     /// How often a restarted controller has picked the run up.
     #[serde(default)]
     pub pickups: u32,
+    /// The steps of a capacity search so far.
+    #[serde(default)]
+    #[schemars(with = "Vec<serde_json::Value>")]
+    pub steps: Vec<CapacityStep>,
     /// Why the run is being ended early.
     pub ending: Option<Cause>,
 }
@@ -185,6 +191,7 @@ impl Status {
         (self.verdict, self.partial) = (Some(record.verdict), record.partial);
         (self.measured_success, self.predicted_success) =
             (record.measured_success, record.predicted_success);
+        self.capacity = result.and_then(|result| result.run.as_ref()?.capacity.as_ref()?.load);
         self.flows = flows.iter().take(MAX_LISTED).map(summarize).collect();
         let findings = result.into_iter().flat_map(|result| &result.findings);
         self.findings = findings.map(|finding| finding.code.clone()).collect();
@@ -248,6 +255,7 @@ impl ActiveRun {
             addresses: BTreeMap::new(),
             begun: false,
             pickups: 0,
+            steps: Vec::new(),
             ending: None,
         }
     }

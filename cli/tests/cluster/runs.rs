@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use crate::kubectl::{Namespace, system, tell, within};
+use crate::kubectl::{CONTROLLER, Namespace, await_controller, system, tell, within};
 use crate::quickstart;
 
 #[test]
@@ -87,6 +87,36 @@ fn a_run_waits_for_its_secret_and_shows_the_password_nowhere() {
     cluster.kubectl(&["create", "secret", "generic", "login", keys[0], keys[1]]);
     let status = cluster.wait("condition=Finished", 120);
     assert_eq!(status["history"][0]["reason"], "NotStarted");
-    let log = system(&["logs", crate::kubectl::CONTROLLER]);
+    let log = system(&["logs", CONTROLLER]);
     assert!(!format!("{status}{}{log}", cluster.events()).contains("swordfish"));
+}
+
+#[test]
+fn a_capacity_search_takes_each_step_once_across_a_restart() {
+    let Some(cluster) = Namespace::new() else { return };
+    let groups = json!([
+        {"name": "cars", "role": "publisher", "count": 10, "topic": "t/{i}", "rate": 10},
+        {"name": "apps", "role": "subscriber", "count": 10, "topic": "t/{i}"},
+    ]);
+    let search = json!({"maxFactor": 4});
+    cluster.apply(&quickstart(
+        json!({"duration": "4s", "groups": groups, "capacity": search, "tolerance": {}}),
+    ));
+    within(120, "the second step plays", || {
+        cluster.status()["message"].to_string().contains("step 2, m")
+    });
+    system(&["rollout", "restart", CONTROLLER]);
+    let status = cluster.wait("condition=Finished", 180);
+    await_controller();
+    assert!(cluster.events().contains("PickedUp"));
+    assert_eq!(status["capacity"].as_f64(), Some(400.0), "{}", status["message"]);
+    let result = cluster.fetch(&[], 0);
+    let steps = result["run"]["capacity"]["steps"].as_array().unwrap();
+    // A step that a busy host disturbed is rightly taken again.
+    let met = steps.iter().filter(|step| step["outcome"] == "met");
+    assert_eq!(
+        met.map(|step| step["factor"].as_f64().unwrap()).collect::<Vec<_>>(),
+        [1.0, 2.0, 4.0, 4.0]
+    );
+    cluster.await_clean_up();
 }

@@ -49,6 +49,7 @@ fn definition() -> Value {
                     column("Predicted", "number", ".status.predictedSuccess", 0),
                     column("Runs", "integer", ".status.runs", 0),
                     column("Age", "date", ".metadata.creationTimestamp", 0),
+                    column("Capacity", "number", ".status.capacity", 1),
                     column("Next", "string", ".status.nextRunTime", 1),
                     column("Message", "string", ".status.message", 1),
                 ],

@@ -5,7 +5,7 @@ mod template;
 
 use std::time::Duration;
 
-use ebbtide_controller::placement;
+use ebbtide_controller::{embedded, placement};
 use ebbtide_spec::Scenario;
 pub(crate) use health::{Health, PodWatch};
 use k8s_openapi::api::core::v1::Pod;
@@ -31,10 +31,10 @@ pub(crate) enum Part {
 
 impl Part {
     pub fn all(scenario: &Scenario) -> Vec<Self> {
-        let embedded = |&index: &usize| {
-            scenario.brokers[index].url.is_none() && scenario.broker_is_used(index)
+        let needs_pod = |&index: &usize| {
+            scenario.brokers[index].url.is_none() && embedded::connections(scenario, index) > 0
         };
-        let brokers = (0..scenario.brokers.len()).filter(embedded).map(Self::Broker);
+        let brokers = (0..scenario.brokers.len()).filter(needs_pod).map(Self::Broker);
         brokers.chain((0..placement::agents_wanted(scenario)).map(Self::Agent)).collect()
     }
 

@@ -17,6 +17,8 @@ pub(super) const CONTAINER: &str = "ebbtide";
 const NODE: &str = "kubernetes.io/hostname";
 /// Pods end by themselves this long after their run should have, even if no controller returns.
 const AFTERLIFE: Duration = Duration::from_secs(3600);
+/// More than a capacity search takes.
+const SEARCH_STEPS: u32 = 100;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Image {
@@ -40,8 +42,10 @@ pub(crate) fn pod(part: Part, run: &RunNames, admitted: &Admitted, image: &Image
             (cluster.broker_pods.clone().unwrap_or_default(), MQTT5_PORT, arguments, json!([]))
         }
     };
-    let life =
-        cluster.start_timeout() + scenario.time_scale.to_wall(scenario.horizon()) + AFTERLIFE;
+    let plays = if cluster.capacity.is_some() { SEARCH_STEPS } else { 1 };
+    let life = cluster.start_timeout()
+        + plays * scenario.time_scale.to_wall(scenario.horizon())
+        + AFTERLIFE;
     let mut spec = json!({
         // A restarted pod would have lost its counts or its queues.
         "restartPolicy": "Never",

@@ -76,9 +76,11 @@ impl Run<'_> {
             .map(|c| c.metric.to_string())
             .collect();
         let checks = result.checks.len();
+        let searched = result.run.as_ref().is_some_and(|run| run.capacity.is_some());
         match result.verdict {
+            Verdict::Pass if searched => Cause::new("Passed", finding),
             Verdict::Pass => Cause::new("Passed", format!("{checks} of {checks} checks passed.")),
-            Verdict::Fail if failed.is_empty() => Cause::new("ChecksFailed", finding),
+            Verdict::Fail if searched || failed.is_empty() => Cause::new("ChecksFailed", finding),
             Verdict::Fail => {
                 let message =
                     format!("{} of {checks} checks failed: {}.", failed.len(), failed.join(", "));

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use ebbtide_controller::embedded::EmbeddedAddress;
 use ebbtide_controller::secrets::Secrets;
-use ebbtide_controller::{Progress, Setup, Stage, conduct};
+use ebbtide_controller::{Progress, RunError, Setup, Stage, conduct};
+use ebbtide_spec::Scenario;
 use ebbtide_spec::outcome::{Finding, RunResult, Verdict};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -20,43 +21,44 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(10);
 const WRITE_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Run<'_> {
+    /// Leaves in the run's state why it was ended, if it was.
     pub(super) async fn play(
         &mut self,
-        charter: &Charter,
-        credentials: Secrets,
+        scenario: &Scenario,
+        setup: &Setup,
         pods: &PodWatch,
-    ) -> Result<RunResult, Cause> {
-        let scenario = &charter.admitted.scenario;
-        let setup = self.setup(charter, credentials);
+    ) -> Result<RunResult, RunError> {
         let (progress, latest) = watch::channel(None);
         let interruption = async { finding(&self.interruption(pods).await) };
         let watcher = |now| progress.send_modify(|latest| *latest = Some(now));
         let played = tokio::select! {
-            played = conduct(scenario, &setup, interruption, watcher) => played,
+            played = conduct(scenario, setup, interruption, watcher) => played,
             never = self.show_progress(latest) => match never {},
         };
-        // The agents may have told of a lost pod before the API server did.
         let stopped_earlier = self.state.ending.is_some();
+        // The agents may have told of a lost pod before the API server did.
         self.state.ending = self.reason_to_end(pods);
-        let ending = self.state.ending.as_ref();
-        let mut result = played.map_err(|error| {
-            let own = || Cause::new("NotStarted", format!("No load was measured: {error}."));
-            ending.cloned().unwrap_or_else(own)
-        })?;
-        // Stopped by an earlier controller, which did not live to say why.
+        let mut result = played?;
         let cut_short = result.run.as_ref().is_some_and(|run| run.cut < scenario.window().end);
-        let unexplained = (cut_short && !result.partial)
-            .then(|| Cause::new("Interrupted", "The run was stopped before its window ended."));
-        let ending = ending.filter(|_| result.partial || stopped_earlier).or(unexplained.as_ref());
-        if let Some(finding) = ending.map(finding) {
-            result.findings.retain(|known| *known != finding);
-            result.findings.insert(0, finding);
+        if !result.partial && (stopped_earlier || cut_short) {
+            // The controller that stopped the agents did not live to store the result.
+            let unknown = || Cause::new("Interrupted", "The run was stopped before its end.");
+            self.state.ending.get_or_insert_with(unknown);
             (result.partial, result.verdict) = (true, Verdict::Inconclusive);
         }
+        self.explain_ending(&mut result);
         Ok(result)
     }
 
-    fn setup(&self, charter: &Charter, credentials: Secrets) -> Setup {
+    /// Puts the cause first among the findings of a partial result.
+    pub(super) fn explain_ending(&self, result: &mut RunResult) {
+        if let Some(finding) = self.state.ending.as_ref().filter(|_| result.partial).map(finding) {
+            result.findings.retain(|known| *known != finding);
+            result.findings.insert(0, finding);
+        }
+    }
+
+    pub(super) fn setup(&self, charter: &Charter, credentials: Secrets) -> Setup {
         let mut setup = Setup::new(Vec::new(), Some(charter.token.clone()));
         (setup.run, setup.begun) = (self.state.id, self.state.begun);
         (setup.secrets, setup.lease) = (credentials, LEASE);
@@ -102,15 +104,17 @@ impl Run<'_> {
         &self,
         mut latest: watch::Receiver<Option<Progress>>,
     ) -> std::convert::Infallible {
-        let (mut shown, mut told) = (None, self.state.begun);
+        let steps = self.state.steps.len();
+        let (mut shown, mut told) = (None, self.state.begun || steps > 0);
+        let step = if steps > 0 { format!("step {}, ", steps + 1) } else { String::new() };
         loop {
             let new_stage = latest.wait_for(|now| now.map(|now| now.stage) != shown);
             let _ = timeout(PROGRESS_INTERVAL, new_stage).await;
             let Some(progress) = *latest.borrow() else { continue };
             shown = Some(progress.stage);
             let begun = progress.stage > Stage::Connecting;
-            let phase = if begun { Phase::Running } else { Phase::Starting };
-            let cause = Cause::new(&format!("{phase:?}"), progress.to_string());
+            let phase = if begun || steps > 0 { Phase::Running } else { Phase::Starting };
+            let cause = Cause::new(&format!("{phase:?}"), format!("{step}{progress}"));
             let write = self.handle.update(|status| {
                 status.enter(phase, &cause);
                 status.active.iter_mut().for_each(|run| run.begun |= begun);

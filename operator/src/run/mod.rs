@@ -2,10 +2,12 @@
 
 mod conclude;
 mod load;
+mod search;
 mod start;
 
 use std::time::Duration;
 
+use ebbtide_controller::RunError;
 use ebbtide_proto::Token;
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
@@ -18,7 +20,7 @@ use crate::handle::Handle;
 use crate::names::RunNames;
 use crate::pods::{Image, PodWatch, TOKEN_KEY};
 use crate::status::{ActiveRun, Cause, Conclusion, RunRecord};
-use crate::{describe, results, secrets};
+use crate::{describe, results};
 
 const SCENARIO_KEY: &str = "scenario";
 const TICK: Duration = Duration::from_millis(250);
@@ -83,8 +85,17 @@ impl Run<'_> {
         let charter = self.charter(object).await?;
         let pods = PodWatch::start(self.handle.api(), &self.names);
         let credentials = self.start(&charter.admitted, &pods).await?;
-        let mut result = self.play(&charter, credentials, &pods).await?;
-        self.note_drift(&charter.admitted.scenario, &mut result).await;
+        let (scenario, setup) = (&charter.admitted.scenario, self.setup(&charter, credentials));
+        let capacity = charter.admitted.cluster.capacity;
+        let played = match capacity {
+            None => self.play(scenario, &setup, &pods).await,
+            Some(settings) => self.search(scenario, settings, setup, &pods).await?,
+        };
+        let mut result = played
+            .map_err(|error| self.state.ending.clone().unwrap_or_else(|| not_started(&error)))?;
+        if capacity.is_none() {
+            self.note_drift(scenario, &mut result).await;
+        }
         Ok(self.keep(result).await)
     }
 
@@ -103,9 +114,8 @@ impl Run<'_> {
             None if !self.state.addresses.is_empty() => return Err(lost().into()),
             None => self.create_secret(object).await?,
         };
-        let file =
-            secrets::text(&secret, SCENARIO_KEY).and_then(|text| serde_json::from_str(&text).ok());
-        let token = secrets::text(&secret, TOKEN_KEY).and_then(|text| Token::new(&text).ok());
+        let file = text(&secret, SCENARIO_KEY).and_then(|text| serde_json::from_str(text).ok());
+        let token = text(&secret, TOKEN_KEY).and_then(|text| Token::new(text).ok());
         let (file, token) = file.zip(token).ok_or_else(lost)?;
         Ok(Charter { admitted: admit(file).await?, token })
     }
@@ -133,4 +143,12 @@ impl Run<'_> {
     fn overruled(&self) -> Option<Cause> {
         self.intent.borrow().overrules(self.state.generation)
     }
+}
+
+fn not_started(error: &RunError) -> Cause {
+    Cause::new("NotStarted", format!("The load could not start: {error}."))
+}
+
+fn text<'a>(secret: &'a Secret, key: &str) -> Option<&'a str> {
+    str::from_utf8(&secret.data.as_ref()?.get(key)?.0).ok()
 }

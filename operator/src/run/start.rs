@@ -37,7 +37,9 @@ impl Run<'_> {
         if !self.state.addresses.is_empty() {
             // Agents that were prepared have the credentials, whatever became of the Secrets.
             return match secrets::load(&admitted.scenario, &self.handle.api()).await {
-                Err(_) if self.state.begun => Ok(Secrets::default()),
+                Err(_) if self.state.begun && admitted.cluster.capacity.is_none() => {
+                    Ok(Secrets::default())
+                }
                 loaded => Ok(loaded?),
             };
         }
