@@ -41,6 +41,10 @@ spec:
       type: date
       jsonPath: .metadata.creationTimestamp
       priority: 0
+    - name: Capacity
+      type: number
+      jsonPath: .status.capacity
+      priority: 1
     - name: Next
       type: string
       jsonPath: .status.nextRunTime
@@ -638,8 +642,8 @@ spec:
                   - name
                   - role
                   x-kubernetes-validations:
-                  - rule: self.role != 'publisher' || has(self.rate)
-                    message: a publisher needs a rate
+                  - rule: self.role != 'publisher' || has(self.rate) || has(self.profile)
+                    message: a publisher needs a rate or a profile
                   - rule: "!has(self.agents) || self.agents <= (has(self.count) ? self.count : 1)"
                     message: agents is more than the group has devices
                 minItems: 1
@@ -1014,11 +1018,17 @@ spec:
               verdict:
                 description: pass, fail or inconclusive, once the latest run has ended.
                 type: string
+              partial:
+                description: Whether the figures here cover only a part of the run.
+                type: boolean
               measuredSuccess:
                 description: The share of expected deliveries that were made in time, over all flows.
                 type: number
               predictedSuccess:
                 description: The same share in the model.
+                type: number
+              capacity:
+                description: After a capacity search, the most messages a second that met the checks.
                 type: number
               flows:
                 description: The first 20 flows of the latest result.
@@ -1054,7 +1064,7 @@ spec:
                   - from
                   - to
               findings:
-                description: The codes of the latest result's first 20 findings.
+                description: The codes of the latest result's findings.
                 type: array
                 items:
                   type: string
@@ -1149,13 +1159,18 @@ spec:
                     additionalProperties:
                       type: string
                   begun:
-                    description: Whether load has begun.
+                    description: Whether load has begun; in a search, that of the current step.
                     type: boolean
                   pickups:
                     description: How often a restarted controller has picked the run up.
                     type: integer
                     maximum: 4294967295
                     minimum: 0
+                  steps:
+                    description: The steps of a capacity search so far.
+                    type: array
+                    items:
+                      x-kubernetes-preserve-unknown-fields: true
                   ending:
                     description: Why the run is being ended early.
                     type: object
