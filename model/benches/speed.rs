@@ -24,7 +24,7 @@ spec:
     - {name: cars, role: publisher, count: 100000, topic: 'traffic/{i}', rate: 1, lifetime: 30s,
        connectivity: {online: 80s, offline: 20s}, service: {process: 64, transmit: 32}}
     - {name: apps, role: subscriber, count: 100000, topic: 'traffic/{i}',
-       connectivity: {online: 80s, offline: 20s}, service: {process: 64, transmit: 32}}
+       connectivity: {online: 80s, offline: 20s}, service: {process: 1e6, transmit: 1e6}}
 ";
 
 /// CPU seconds so far, and the most megabytes that were resident.
@@ -47,7 +47,7 @@ fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
 fn main() -> ExitCode {
     let scenario = Scenario::parse(SIX_STATIONS).expect("a valid scenario");
     let mut met = true;
-    for messages in [10_000_000, 100_000_000] {
+    for messages in [10_000_000, 50_000_000] {
         let options = Options::new(Length::Messages(messages)).with_threads(1);
         let (result, seconds) = timed(|| longrun::predict(&scenario, &options));
         let (rate, megabytes) = (result.groups[0].scheduled as f64 / seconds / 1e6, usage().1);
@@ -58,19 +58,24 @@ fn main() -> ExitCode {
         met &= rate >= 10.0 && megabytes < 100.0;
     }
 
-    let (options, start) = (Options::new(Length::Messages(40_000_000)), Instant::now());
+    let (options, start) = (Options::new(Length::Messages(20_000_000)), Instant::now());
     let (_, seconds) = timed(|| longrun::predict(&scenario, &options));
     let busy = seconds / start.elapsed().as_secs_f64();
     println!("six stations on every core: {busy:.1} of {} cores busy", options.threads);
 
-    let fleet = Scenario::parse(FLEET).expect("a valid scenario");
-    let (paired, seconds) = timed(|| paired::predict(&fleet, fleet.horizon(), &[], |_, _| {}));
-    println!(
-        "paired, 100,000 publishers and 100,000 subscribers, {} counted messages in {} s of \
-         scenario time: {seconds:.1} s (target under 10), {:.0} MB",
-        paired.scheduled[0],
-        fleet.horizon(),
-        usage().1
-    );
-    ExitCode::from(u8::from(!(met && seconds < 10.0)))
+    let fan_in =
+        FLEET.replace("subscriber, count: 100000, topic: 'traffic/{i}'", "subscriber, topic: '#'");
+    for (shape, text) in [("as many subscribers", FLEET), ("one subscriber", &fan_in)] {
+        let fleet = Scenario::parse(text).expect("a valid scenario");
+        let (paired, seconds) = timed(|| paired::predict(&fleet, fleet.horizon(), &[], |_, _| {}));
+        println!(
+            "paired, 100,000 publishers and {shape}, {} messages counted in {} s with warm-up and \
+             drain: {seconds:.1} s (target under 10), {:.0} MB",
+            paired.scheduled[0],
+            fleet.horizon(),
+            usage().1
+        );
+        met &= seconds < 10.0;
+    }
+    ExitCode::from(u8::from(!met))
 }

@@ -21,11 +21,8 @@ impl Meter for () {
 /// Sums over the messages that arrived at a station in the window.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
-    pub passed: u64,
-    pub expired: u64,
-    pub overflowed: u64,
-    pub dropped: u64,
-    pub unfinished: u64,
+    /// By fate. Those that passed on count as delivered.
+    ends: [u64; Fate::Unfinished as usize + 1],
     /// Seconds, over the messages that passed.
     pub waiting: f64,
     pub response: f64,
@@ -33,15 +30,15 @@ pub(crate) struct Usage {
 
 impl Usage {
     pub fn arrivals(&self) -> u64 {
-        self.passed + self.expired + self.overflowed + self.dropped + self.unfinished
+        self.ends.iter().sum()
+    }
+
+    pub fn ended(&self, fate: Fate) -> u64 {
+        self.ends[fate as usize]
     }
 
     fn merge(&mut self, other: &Self) {
-        self.passed += other.passed;
-        self.expired += other.expired;
-        self.overflowed += other.overflowed;
-        self.dropped += other.dropped;
-        self.unfinished += other.unfinished;
+        self.ends.iter_mut().zip(other.ends).for_each(|(own, other)| *own += other);
         self.waiting += other.waiting;
         self.response += other.response;
     }
@@ -75,16 +72,11 @@ impl Meter for Gauge {
         let usage = &mut self.stages[stage as usize];
         match visit.end {
             Ok(time) => {
-                usage.passed += 1;
+                usage.ends[Fate::Delivered as usize] += 1;
                 usage.waiting += visit.began - visit.arrival;
                 usage.response += time - visit.arrival;
             }
-            Err(loss) => match loss.fate {
-                Fate::Expired => usage.expired += 1,
-                Fate::Overflowed => usage.overflowed += 1,
-                Fate::DroppedOffline => usage.dropped += 1,
-                _ => usage.unfinished += 1,
-            },
+            Err(loss) => usage.ends[loss.fate as usize] += 1,
         }
     }
 }

@@ -61,19 +61,26 @@ struct Background {
     draws: Stream,
 }
 
+/// What few stations have. It is kept apart, so that a large fleet's stations stay small.
+#[derive(Clone, Debug, Default)]
+struct Extras {
+    distribution: Option<Distribution>,
+    background: Option<Background>,
+    capacity: Option<u32>,
+    /// When each message inside will leave. Kept only under a capacity, which bounds it.
+    leaving: VecDeque<f64>,
+}
+
 /// Service times are exponential, and rates are in messages a second.
 #[derive(Clone, Debug)]
 pub struct Station {
     mode: Mode,
-    gate: Gate,
-    mean_service: f64,
-    distribution: Option<Box<Distribution>>,
-    background: Option<Box<Background>>,
     expiry: Option<Expiry>,
-    capacity: Option<u32>,
-    /// When each message inside will leave. Kept only under a capacity, which bounds it.
-    leaving: VecDeque<f64>,
+    /// `None` if it is always ON.
+    gate: Option<Box<Gate>>,
+    mean_service: f64,
     free_at: f64,
+    extras: Option<Box<Extras>>,
 }
 
 impl Station {
@@ -86,14 +93,11 @@ impl Station {
     pub fn hold(rate: Option<f64>, gate: Gate) -> Self {
         Self {
             mode: Mode::Hold,
-            gate,
-            mean_service: rate.map_or(0.0, f64::recip),
-            distribution: None,
-            background: None,
             expiry: None,
-            capacity: None,
-            leaving: VecDeque::new(),
+            gate: (!gate.is_constant()).then(|| Box::new(gate)),
+            mean_service: rate.map_or(0.0, f64::recip),
             free_at: f64::NEG_INFINITY,
+            extras: None,
         }
     }
 
@@ -108,8 +112,11 @@ impl Station {
     }
 
     /// Refuses an arrival while it holds this many, the one in service included.
-    pub fn with_capacity(self, capacity: Option<u32>) -> Self {
-        Self { capacity, ..self }
+    pub fn with_capacity(mut self, capacity: Option<u32>) -> Self {
+        if capacity.is_some() || self.extras.is_some() {
+            self.extras.get_or_insert_default().capacity = capacity;
+        }
+        self
     }
 
     /// Discards messages that are too old.
@@ -118,16 +125,18 @@ impl Station {
     }
 
     /// Serves for a time from this distribution, instead of an exponential one.
-    pub fn serving_for(self, time: Distribution) -> Self {
-        Self { mean_service: time.mean(), distribution: Some(Box::new(time)), ..self }
+    pub fn serving_for(mut self, time: Distribution) -> Self {
+        self.extras.get_or_insert_default().distribution = Some(time);
+        self
     }
 
     /// Adds Poisson traffic from time 0 that takes the station's time and buffer, and never expires.
-    pub fn with_background(self, rate: f64, key: Key) -> Self {
+    pub fn with_background(mut self, rate: f64, key: Key) -> Self {
         let (interval, mut draws) = (rate.recip(), key.stream());
         let next = interval * draws.exponential();
-        let background = (rate > 0.0).then(|| Box::new(Background { interval, next, draws }));
-        Self { background, ..self }
+        let background = (rate > 0.0).then_some(Background { interval, next, draws });
+        self.extras.get_or_insert_default().background = background;
+        self
     }
 
     /// When the message leaves. Arrivals must come in order of time.
@@ -138,43 +147,17 @@ impl Station {
 
     #[inline(always)]
     pub(crate) fn visit(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Visit {
-        if self.background.is_some() {
-            self.serve_background(arrival);
-        }
-        self.admit(arrival, job, draws)
-    }
-
-    #[inline(never)]
-    fn serve_background(&mut self, until: f64) {
-        let Some(mut traffic) = self.background.take() else { return };
-        while traffic.next <= until {
-            self.admit(traffic.next, Job::new(0.0, Lifetime::Unlimited), &mut traffic.draws);
-            traffic.next += traffic.interval * traffic.draws.exponential();
-        }
-        self.background = Some(traffic);
-    }
-
-    #[inline(always)]
-    fn admit(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Visit {
-        if let Some(capacity) = self.capacity {
-            while self.leaving.pop_front_if(|leaves| *leaves <= arrival).is_some() {}
-            if self.leaving.len() >= capacity as usize {
-                let end = Err(Loss { fate: Fate::Overflowed, time: arrival });
-                return Visit { arrival, began: arrival, end };
-            }
-        }
-        let work = match &self.distribution {
-            None if self.mean_service > 0.0 => self.mean_service * draws.exponential(),
-            None => 0.0,
-            Some(distribution) => distribution.sample(draws),
+        let (began, time, fate) = if self.extras.is_some() {
+            // A copy, so that the draws need not live in memory on the usual path.
+            let mut copy = draws.clone();
+            let ended = self.visit_with_extras(arrival, job, &mut copy);
+            *draws = copy;
+            ended
+        } else {
+            self.process(arrival, job, self.work(draws))
         };
-        let (began, time, fate) = self.process(arrival, job, work);
-        self.free_at = time;
-        if self.capacity.is_some() && time > arrival {
-            self.leaving.push_back(time);
-        }
         let end = match fate {
-            Fate::Delivered if self.expiry.is_some() && time > job.deadline => {
+            Fate::Delivered if time > job.deadline && self.expiry.is_some() => {
                 Err(Loss { fate: Fate::Expired, time })
             }
             Fate::Delivered if time == f64::INFINITY => Err(Loss { fate: Fate::Unfinished, time }),
@@ -184,36 +167,91 @@ impl Station {
         Visit { arrival, began, end }
     }
 
-    /// When the station turns to a message that it admitted, when it is done, and how that ended.
     #[inline(always)]
-    fn process(&mut self, arrival: f64, job: Job, mut work: f64) -> (f64, f64, Fate) {
-        let mut began = if arrival > self.free_at { arrival } else { self.free_at };
-        if self.mode == Mode::Hold {
-            if job.impatient && !(self.gate.seek(began) && self.gate.since() <= arrival) {
-                return (began, began, Fate::Expired);
-            }
-            began = self.gate.next_on(began);
-        }
-        if self.expiry == Some(Expiry::Head) && began > job.deadline {
-            return (began, began, Fate::Expired);
-        }
-        if self.mode == Mode::Drop {
-            let kept = self.gate.stays_on(began, began + work);
-            return (
-                began,
-                began + work,
-                if kept { Fate::Delivered } else { Fate::DroppedOffline },
-            );
-        }
-        let mut time = began;
-        while time + work > self.gate.until() {
-            let interrupted = self.gate.until();
-            if job.impatient {
-                return (began, interrupted, Fate::Expired);
-            }
-            work -= interrupted - time;
-            time = self.gate.next_on(interrupted);
-        }
-        (began, time + work, Fate::Delivered)
+    fn work(&self, draws: &mut Stream) -> f64 {
+        if self.mean_service > 0.0 { self.mean_service * draws.exponential() } else { 0.0 }
     }
+
+    #[inline(never)]
+    fn visit_with_extras(&mut self, arrival: f64, job: Job, draws: &mut Stream) -> Ending {
+        let mut extras = self.extras.take().unwrap_or_default();
+        if let Some(mut traffic) = extras.background.take() {
+            while traffic.next <= arrival {
+                let endless = Job::new(0.0, Lifetime::Unlimited);
+                self.admit(&mut extras, traffic.next, endless, &mut traffic.draws);
+                traffic.next += traffic.interval * traffic.draws.exponential();
+            }
+            extras.background = Some(traffic);
+        }
+        let ending = self.admit(&mut extras, arrival, job, draws);
+        self.extras = Some(extras);
+        ending
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, extras: &mut Extras, arrival: f64, job: Job, draws: &mut Stream) -> Ending {
+        if let Some(capacity) = extras.capacity {
+            while extras.leaving.pop_front_if(|leaves| *leaves <= arrival).is_some() {}
+            if extras.leaving.len() >= capacity as usize {
+                return (arrival, arrival, Fate::Overflowed);
+            }
+        }
+        let work = match &extras.distribution {
+            Some(distribution) => distribution.sample(draws),
+            None => self.work(draws),
+        };
+        let ending = self.process(arrival, job, work);
+        if extras.capacity.is_some() && self.free_at > arrival {
+            extras.leaving.push_back(self.free_at);
+        }
+        ending
+    }
+
+    /// Takes an admitted message through its wait and its service.
+    #[inline(always)]
+    fn process(&mut self, arrival: f64, job: Job, work: f64) -> Ending {
+        let turn = if arrival > self.free_at { arrival } else { self.free_at };
+        let sheds = matches!(self.expiry, Some(Expiry::Head));
+        let ending = match (self.gate.as_deref_mut(), self.mode) {
+            (Some(gate), Mode::Hold) => hold(gate, (arrival, turn), job, work, sheds),
+            _ if sheds && turn > job.deadline => (turn, turn, Fate::Expired),
+            (None, _) => (turn, turn + work, Fate::Delivered),
+            (Some(gate), Mode::Drop) => {
+                let kept = gate.stays_on(turn, turn + work);
+                (turn, turn + work, if kept { Fate::Delivered } else { Fate::DroppedOffline })
+            }
+        };
+        self.free_at = ending.1;
+        ending
+    }
+}
+
+/// When a station turns to a message, when it is done with it, and how that ended.
+type Ending = (f64, f64, Fate);
+
+#[inline(always)]
+fn hold(
+    gate: &mut Gate,
+    (arrival, turn): (f64, f64),
+    job: Job,
+    mut work: f64,
+    sheds: bool,
+) -> Ending {
+    if job.impatient && !(gate.seek(turn) && gate.since() <= arrival) {
+        return (turn, turn, Fate::Expired);
+    }
+    let began = gate.next_on(turn);
+    if sheds && began > job.deadline {
+        return (began, began, Fate::Expired);
+    }
+    let mut time = began;
+    while time + work > gate.until() {
+        let interrupted = gate.until();
+        if job.impatient {
+            return (began, interrupted, Fate::Expired);
+        }
+        work -= interrupted - time;
+        time = gate.next_on(interrupted);
+    }
+    (began, time + work, Fate::Delivered)
 }

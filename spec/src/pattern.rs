@@ -33,6 +33,7 @@ impl Role {
     }
 
     /// Whether the role asks a tuple space for each message that it gets.
+    #[inline]
     pub fn polls(self) -> bool {
         matches!(self, Self::Reader | Self::Taker)
     }
@@ -59,11 +60,13 @@ impl fmt::Display for Interaction {
 
 impl Group {
     /// Whether the group's devices compete, so that a message is expected at any one of them.
+    #[inline]
     pub fn competes(&self) -> bool {
-        self.role == Role::Taker || self.share.is_some()
+        matches!(self.role, Role::Taker) || self.share.is_some()
     }
 
     /// Whether the group's requests are planned. A mediator always has a take waiting.
+    #[inline]
     pub fn polls(&self) -> bool {
         self.role.polls() && self.mediator.is_none()
     }

@@ -76,11 +76,9 @@ impl FitArgs {
     }
 
     fn one_file(&self, bytes: &[u8]) -> Result<String, String> {
-        if !(self.log || !self.states.is_empty() || self.max_gap.is_some() || trace::is_log(bytes))
-        {
-            if self.script {
-                return Err("a script needs the offline durations too".into());
-            }
+        let for_a_log =
+            self.log || self.script || !self.states.is_empty() || self.max_gap.is_some();
+        if !for_a_log && !trace::is_log(bytes) {
             let (report, best) = periods("durations", &trace::read_durations(bytes)?)?;
             return Ok(format!(
                 "{report}\nPaste as `online`, `offline` or `serve`:\n\n\"{best:.4}\""

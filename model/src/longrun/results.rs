@@ -1,6 +1,6 @@
 //! From the sums of the replications to a result.
 
-use ebbtide_spec::outcome::{Estimate, Finding, ModelDetails, RunResult, StationResult};
+use ebbtide_spec::outcome::{Estimate, Fate, Finding, ModelDetails, RunResult, StationResult};
 use ebbtide_spec::units::{format_number, format_seconds};
 
 use super::schedule::{Schedule, is_transient, settling_time};
@@ -63,12 +63,14 @@ impl Study<'_> {
         if station.unstable {
             return station;
         }
-        let mean = |sum: f64| Some(sum / usage.passed as f64).filter(|mean| mean.is_finite());
+        let mean = |sum: f64| {
+            Some(sum / usage.ended(Fate::Delivered) as f64).filter(|mean| mean.is_finite())
+        };
         (station.waiting_time, station.response_time) = (mean(usage.waiting), mean(usage.response));
         station.closed_form = self.whole.closed_response(index, *arriving).filter(|_| !transient);
         [station.expired, station.overflowed, station.dropped_offline] =
-            [usage.expired, usage.overflowed, usage.dropped]
-                .map(|count| count as f64 / usage.arrivals().max(1) as f64);
+            [Fate::Expired, Fate::Overflowed, Fate::DroppedOffline]
+                .map(|fate| usage.ended(fate) as f64 / usage.arrivals().max(1) as f64);
         station
     }
 

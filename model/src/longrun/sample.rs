@@ -31,8 +31,7 @@ pub(super) fn reduce(scenario: &Scenario, analysis: &Analysis) -> Scenario {
         let copies = matches!(group.role, Role::Subscriber | Role::Consumer)
             && group.topic.is_fixed()
             && !group.competes()
-            // Subscriptions take a broker's time, like any message.
-            && (group.session.is_none() || group.role.is_direct() || !broker_queues(scenario, group));
+            && !loads_broker(scenario, group);
         sample.groups[index].count = match (alone, copies) {
             (true, _) => 1,
             (_, true) => group.count.min(MOST_COPIES),
@@ -40,7 +39,7 @@ pub(super) fn reduce(scenario: &Scenario, analysis: &Analysis) -> Scenario {
         };
     }
     for (index, group) in scenario.groups.iter().enumerate() {
-        if !group.role.sends() && !group.polls() && group.session.is_none() {
+        if !group.role.sends() && !group.polls() && !loads_broker(scenario, group) {
             let heard = scenario.legs.iter().filter(|leg| leg.to == index).map(|leg| {
                 let senders = sample.groups[leg.from].count;
                 let ends = (0..senders).map(|sender| sample.reach(leg.from, index, sender).end);
@@ -55,6 +54,11 @@ pub(super) fn reduce(scenario: &Scenario, analysis: &Analysis) -> Scenario {
 fn broker_queues(scenario: &Scenario, group: &Group) -> bool {
     let broker = &scenario.brokers[group.broker];
     broker.process.is_some() || broker.buffer.is_some()
+}
+
+/// A stream's subscriptions take the broker's time, like any message.
+fn loads_broker(scenario: &Scenario, receiver: &Group) -> bool {
+    receiver.session.is_some() && !receiver.role.is_direct() && broker_queues(scenario, receiver)
 }
 
 /// Whether one sender's messages can delay or displace another's inside a receiver.

@@ -18,6 +18,7 @@ const MOST_STEPS: f64 = 4e7;
 const USUAL_MESSAGES: f64 = 2e6;
 /// Enough to hide the cost of starting and merging a batch of replications.
 const BATCH_STEPS: f64 = 2e5;
+const BATCHES: f64 = 64.0;
 const STEPS_TO_SET_UP_A_DEVICE: f64 = 20.0;
 const REPLICATIONS: f64 = 40.0;
 
@@ -88,7 +89,9 @@ impl Schedule {
             _ => wanted / (schedule.window.end - schedule.window.start),
         };
         schedule.most_replications = (most.round() as u64).max(2);
-        schedule.batch = (BATCH_STEPS / cost).ceil() as u64;
+        // A run of known length has no need to look up often.
+        let even = if matches!(length, Length::Precision(_)) { 0.0 } else { most / BATCHES };
+        schedule.batch = (BATCH_STEPS / cost).max(even).ceil() as u64;
         schedule
     }
 
@@ -117,7 +120,8 @@ impl Schedule {
             Length::Precision(_) => seconds = seconds.max(warmup / 2.0),
             _ => seconds = wanted / (wanted / seconds).round(),
         }
-        if pass > 0.0 && pass * REPLICATIONS <= wanted {
+        // Whole passes all count the same periods, which narrows the interval a great deal.
+        if pass > 0.0 && 10.0 * pass <= wanted {
             seconds = (seconds / pass).round().max(1.0) * pass;
         }
         // Later messages still compete with the counted ones, and later requests still fetch them.

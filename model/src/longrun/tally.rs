@@ -13,6 +13,8 @@ use crate::network::{self, Delivery, Observer};
 use crate::ratio::Ratio;
 use crate::station::Loss;
 
+const BURST: usize = 512;
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct FlowTally {
     pub counts: Counts,
@@ -22,6 +24,8 @@ pub(crate) struct FlowTally {
     /// The replication under way.
     current: Counts,
     current_seconds: f64,
+    /// Recorded in bursts, so that the histogram's cache misses overlap.
+    unrecorded: Vec<f64>,
 }
 
 impl FlowTally {
@@ -29,12 +33,23 @@ impl FlowTally {
     pub fn add(&mut self, birth: f64, fate: Fate, end: Result<f64, Loss>) {
         self.current.add(fate);
         if let (Fate::Delivered, Ok(time)) = (fate, end) {
-            self.histogram.record(time - birth);
-            self.current_seconds += time - birth;
+            self.unrecorded.push(time - birth);
+            if self.unrecorded.len() == BURST {
+                self.record();
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn record(&mut self) {
+        for time in self.unrecorded.drain(..) {
+            self.histogram.record(time);
+            self.current_seconds += time;
         }
     }
 
     pub fn end_replication(&mut self) {
+        self.record();
         let counts = std::mem::take(&mut self.current);
         self.counts.merge(&counts);
         self.success.add(counts.delivered as f64, counts.expected as f64);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use ebbtide_spec::Expiry;
-use ebbtide_spec::plan::DevicePlan;
+use ebbtide_spec::plan::{DevicePlan, Gate};
 
 use super::{Audience, Hop, Message, Network, Observer, Passage};
 use crate::ends::Emission;
@@ -14,6 +14,8 @@ use crate::stream::{Session, SessionLog, Sessions};
 /// What a broker knows of a subscriber that opens streams.
 pub(super) struct Subscription {
     log: SessionLog,
+    /// ON while the subscription can end. A kept session outlives its connection.
+    can_close: Gate,
     open_until: f64,
     /// The latest session whose subscription the broker's input lost.
     refused: Option<(f64, Loss)>,
@@ -22,12 +24,13 @@ pub(super) struct Subscription {
 impl Subscription {
     pub fn new(plan: &DevicePlan, expiry: Expiry) -> Self {
         let log = SessionLog::new(Sessions::of_subscriber(plan, expiry));
-        Self { log, open_until: f64::NEG_INFINITY, refused: None }
+        let can_close = if plan.group.qos.is_reliable() { plan.online() } else { Gate::default() };
+        Self { log, can_close, open_until: f64::NEG_INFINITY, refused: None }
     }
 
     pub fn open(&mut self, session: &Session, passed: Result<f64, Loss>) {
         match passed {
-            Ok(_) => self.open_until = session.end,
+            Ok(_) => self.open_until = self.can_close.next_on(session.end),
             Err(loss) => self.refused = Some((session.start, loss)),
         }
     }
@@ -76,6 +79,19 @@ impl<O: Observer> Network<'_, O> {
         audiences: Range<usize>,
     ) {
         let routed = self.pass_input(time, broker, &message.emission);
+        self.forward(time, routed, bridge, message, audiences);
+    }
+
+    /// Plays a message on from a broker's input, which it reached at `time`.
+    #[inline(always)]
+    pub(super) fn forward(
+        &mut self,
+        time: f64,
+        routed: Result<f64, Loss>,
+        bridge: Option<usize>,
+        message: &mut Message,
+        audiences: Range<usize>,
+    ) {
         if let Ok(routed) = routed {
             message.note_passage(time, routed);
         }

@@ -7,6 +7,7 @@
 mod brokers;
 mod due;
 mod links;
+mod slices;
 mod sources;
 mod space;
 
@@ -53,8 +54,8 @@ pub struct Passage {
     pub routed: f64,
 }
 
-/// Told of every message. Those that go through one broker straight to a subscriber come in the
-/// order in which they were sent.
+/// Told of every message. Of those that go through one broker straight to a subscriber, each
+/// sender's and each receiver's come in the order in which they were sent.
 pub trait Observer {
     /// A direct sender emits a copy for each of its receivers.
     fn emitted(&mut self, sender: DeviceId, emission: &Emission);
@@ -88,7 +89,11 @@ pub(crate) fn play<O: Observer>(
     let mut network = Network::new(scenario, span, delays, gauges, observer);
     let mut sources = Source::all(&mut network);
     let sends = sources.iter_mut().map(|source| source.advance(&mut network));
-    let mut due = Due::new(sends.collect());
+    let sends: Vec<_> = sends.collect();
+    if let Some(width) = slices::width(scenario, sources.len()) {
+        return network.play_slices(&mut sources, sends, width);
+    }
+    let mut due = Due::new(sends);
     loop {
         let (sent, index) = due.earliest();
         while let Some((time, hop)) = network.pending.pop_until(sent) {
@@ -248,11 +253,11 @@ impl<'a, O: Observer> Network<'a, O> {
     }
 
     /// Ends every delivery that an audience expects of a message.
-    #[inline]
+    #[inline(always)]
     fn lose(&mut self, message: &Message, audience: usize, loss: Loss) {
         let Audience { group, devices, .. } = self.audiences[audience].clone();
         let expecting = if self.scenario.groups[group].competes() { 1 } else { devices.len() };
-        for device in devices.take(expecting) {
+        for device in devices.start..devices.start + expecting as u32 {
             let stream = self.receivers[group].subscriptions.get_mut(device as usize);
             if stream.is_none_or(|stream| stream.expects(message.emission.birth.time)) {
                 self.finish(message, group, device, Err(loss));

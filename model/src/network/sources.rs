@@ -6,6 +6,7 @@ use ebbtide_spec::{DeviceId, Interaction};
 
 use super::{Message, Network, Observer};
 use crate::direct::{Replies, Sender};
+use crate::ends::Emission;
 use crate::layout::Place;
 use crate::pubsub::Publisher;
 use crate::stream::{Session, Sessions};
@@ -19,9 +20,9 @@ pub(super) struct Source {
 
 enum Kind {
     Messages { publisher: Publisher, audiences: Range<usize> },
-    Link { sender: Sender, audience: usize, replies: Option<usize> },
+    Link { sender: Box<Sender>, audience: usize, replies: Option<usize> },
     Requests(Publisher),
-    Subscriptions { sessions: Sessions, current: Option<Session> },
+    Subscriptions { sessions: Box<Sessions>, current: Box<Option<Session>> },
 }
 
 impl Source {
@@ -39,8 +40,8 @@ impl Source {
                 let audiences = network.add_audiences(device);
                 let mut add = |kind| sources.push(Self { next: None, device, kind });
                 if subscribes {
-                    let sessions = Sessions::of_subscriber(&plan, expiry);
-                    add(Kind::Subscriptions { sessions, current: None });
+                    let sessions = Box::new(Sessions::of_subscriber(&plan, expiry));
+                    add(Kind::Subscriptions { sessions, current: Box::default() });
                 } else if group.polls() {
                     add(Kind::Requests(Publisher::new(&plan, expiry)));
                 } else if !group.role.is_direct() {
@@ -52,7 +53,7 @@ impl Source {
                             network.replies.push(Replies::new(&plan, &peer, expiry));
                             network.replies.len() - 1
                         });
-                        let sender = Sender::new(&plan, &peer, expiry);
+                        let sender = Box::new(Sender::new(&plan, &peer, expiry));
                         add(Kind::Link { sender, audience, replies });
                     }
                 }
@@ -65,38 +66,38 @@ impl Source {
     #[inline(always)]
     pub fn advance<O: Observer>(&mut self, network: &mut Network<O>) -> f64 {
         let (origin, until) = (self.device, network.span.births_until);
+        let (own, next) = (Place::Group(origin.group), &mut self.next);
         loop {
-            let own = Place::Group(origin.group);
-            let (emission, audiences) = match &mut self.kind {
+            let sent = match &mut self.kind {
                 Kind::Messages { publisher, audiences } => {
-                    (publisher.emit(network.gauges.at(own)), Some(audiences.clone()))
+                    let emission = publisher.emit(network.gauges.at(own));
+                    network.bear(origin, emission, Some(audiences.clone()), next)
                 }
                 Kind::Link { sender, audience, .. } => {
                     let gauge = network.gauges.at(Place::Leg(network.audiences[*audience].leg));
-                    (sender.emit(until, gauge), Some(*audience..*audience + 1))
+                    let emission = sender.emit(until, gauge);
+                    network.bear(origin, emission, Some(*audience..*audience + 1), next)
                 }
-                Kind::Requests(publisher) => (publisher.emit(network.gauges.at(own)), None),
+                Kind::Requests(publisher) => {
+                    let emission = publisher.emit(network.gauges.at(own));
+                    network.bear(origin, emission, None, next)
+                }
                 Kind::Subscriptions { sessions, current } => {
-                    *current = sessions.next();
-                    (current.map(|session| session.request), None)
+                    **current = sessions.next();
+                    network.bear(origin, current.map(|session| session.request), None, next)
                 }
             };
-            let Some(emission) = emission.filter(|emission| emission.birth.time < until) else {
-                return f64::INFINITY;
-            };
-            if audiences.is_some() {
-                network.observer.emitted(origin, &emission);
-            }
-            let message = self.next.insert(Message { origin, emission, passage: None });
-            match emission.uplink {
-                Ok(uplink) => return uplink.sent,
-                Err(loss) => {
-                    for audience in audiences.unwrap_or_default() {
-                        network.lose(message, audience, loss);
-                    }
-                }
+            if let Some(sent) = sent {
+                return sent;
             }
         }
+    }
+
+    /// What a publisher's [`Self::advance`] stopped at, and whom it is for.
+    #[inline]
+    pub fn published(&self) -> Option<(Message, Range<usize>)> {
+        let Kind::Messages { audiences, .. } = &self.kind else { return None };
+        Some((self.next.clone()?, audiences.clone()))
     }
 
     /// Puts on the wire what [`Self::advance`] stopped at.
@@ -119,9 +120,43 @@ impl Source {
             Kind::Subscriptions { current, .. } => {
                 let passed = network.pass_input(sent, broker, &message.emission);
                 let subscriptions = &mut network.receivers[self.device.group].subscriptions;
-                if let Some(session) = current {
+                if let Some(session) = &**current {
                     subscriptions[self.device.index as usize].open(session, passed);
                 }
+            }
+        }
+    }
+}
+
+impl<O: Observer> Network<'_, O> {
+    /// When a device's next message is sent, or `None` if it ends inside the device. Requests and
+    /// subscriptions have no `audiences`, and are not counted.
+    #[inline(always)]
+    fn bear(
+        &mut self,
+        origin: DeviceId,
+        emission: Option<Emission>,
+        audiences: Option<Range<usize>>,
+        next: &mut Option<Message>,
+    ) -> Option<f64> {
+        let emission = match emission {
+            Some(emission) if emission.birth.time < self.span.births_until => emission,
+            _ => return Some(f64::INFINITY),
+        };
+        if audiences.is_some() {
+            self.observer.emitted(origin, &emission);
+        }
+        match emission.uplink {
+            Ok(uplink) => {
+                *next = Some(Message { origin, emission, passage: None });
+                Some(uplink.sent)
+            }
+            Err(loss) => {
+                let message = Message { origin, emission, passage: None };
+                for audience in audiences.unwrap_or_default() {
+                    self.lose(&message, audience, loss);
+                }
+                None
             }
         }
     }

@@ -1,6 +1,7 @@
 //! The long run must be right for any fleet and any timeline.
 
 use ebbtide_model::longrun::{self, Length, Options};
+use ebbtide_model::paired;
 
 use crate::{assert_flow, assert_near, codes, outcome, predict, scenario};
 
@@ -165,4 +166,29 @@ fn stages_are_predicted_over_their_window() {
     assert_flow(&result, 0, 1.0 / 3.0, 0.0);
     assert_near(outcome(&result, 0).throughput, 2.0, 0.01);
     assert_near(result.groups[0].scheduled as f64, 3e5, 0.01);
+}
+
+#[test]
+fn a_large_fleet_played_in_slices_gets_the_fates_of_strict_order() {
+    for topic in ["t/{i}", "t/{i%50}"] {
+        let device =
+            "count: 5000, connectivity: {online: 4s, offline: 2s}, service: {transmit: 90}";
+        let publishers = format!(
+            "name: p, role: publisher, topic: '{topic}', rate: 0.5, lifetime: 2s, {device}"
+        );
+        let subscribers = format!("name: s, role: subscriber, topic: 't/{{i}}', {device}");
+        let ends = |others: &[&str]| {
+            let spec = "duration: 8s, brokers: [{name: b, buffer: 9, service: {process: 3000}}]";
+            let (scenario, mut ends) =
+                (scenario(&[&[&*publishers, &subscribers], others].concat(), spec), Vec::new());
+            paired::predict(&scenario, scenario.horizon(), &[0.01], |delivery, _| {
+                ends.push((delivery.sender, delivery.emission.birth.sequence, delivery.end));
+            });
+            ends.sort_by_key(|&(sender, sequence, _)| (sender, sequence));
+            ends
+        };
+        // Any other pattern in the scenario turns the slices off.
+        let (sliced, strict) = (ends(&[]), ends(&["name: idle, role: server, topic: x"]));
+        assert!(sliced.len() > 15_000 && sliced == strict, "{topic}");
+    }
 }

@@ -4,6 +4,7 @@ mod analysis;
 mod boxes;
 mod fleets;
 mod patterns;
+mod reference;
 mod routes;
 mod stations;
 

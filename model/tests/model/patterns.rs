@@ -121,6 +121,26 @@ fn a_stream_expects_only_the_items_born_in_its_sessions() {
 }
 
 #[test]
+fn a_reliable_subscription_lasts_until_its_device_is_online_to_end_it() {
+    // Of each session's 50 events, the 30 born from 2 s on reach the broker at 6 s.
+    for (sleeps, delivered) in
+        [("null", 60), ("{script: [online 4s, offline 4s, online 12s]}", 150)]
+    {
+        let groups = [
+            "name: p, role: publisher, topic: t, rate: 10, arrivals: periodic,
+             connectivity: {script: [online 2s, offline 4s, online 14s]}",
+            &format!(
+                "name: s, role: subscriber, topic: t, connectivity: {sleeps},
+                 session: {{script: [online 5s, offline 15s]}}"
+            ),
+        ];
+        let scenario = scenario(&groups, "");
+        let counts = paired::predict(&scenario, scenario.horizon(), &[], |_, _| {}).flows[0].counts;
+        assert_eq!((counts.expected, counts.delivered), (150, delivered));
+    }
+}
+
+#[test]
 fn a_tuple_is_read_if_its_lifetime_overlaps_a_request() {
     // Tuples are so rare that none uses up another's request: this is the listening process.
     let groups = [
@@ -163,10 +183,9 @@ fn a_take_removes_the_tuple_before_a_later_read() {
 fn a_shared_subscription_gets_each_message_once() {
     let groups = [
         "name: p, role: publisher, topic: t, count: 2, rate: 10, arrivals: periodic",
-        "name: s, role: subscriber, topic: t, count: 4",
+        "name: s, role: subscriber, topic: $share/workers/t, count: 4",
     ];
-    let (mut scenario, mut got) = (scenario(&groups, ""), [0; 4]);
-    scenario.groups[1].share = Some("workers".into());
+    let (scenario, mut got) = (scenario(&groups, ""), [0; 4]);
     paired::predict(&scenario, scenario.horizon(), &[], |delivery, _| {
         got[delivery.receiver as usize] += 1
     });

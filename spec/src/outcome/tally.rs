@@ -37,14 +37,13 @@ impl Counts {
     #[inline]
     pub fn add(&mut self, fate: Fate) {
         self.expected += 1;
-        *match fate {
-            Fate::Delivered => &mut self.delivered,
-            Fate::Expired => &mut self.expired,
-            Fate::Overflowed => &mut self.overflowed,
-            Fate::DroppedOffline => &mut self.dropped_offline,
-            Fate::Lost => &mut self.lost,
-            Fate::Unfinished => &mut self.unfinished,
-        } += 1;
+        // Sums, unlike a jump on the fate, cost nothing when fates alternate at random.
+        self.delivered += u64::from(matches!(fate, Fate::Delivered));
+        self.expired += u64::from(matches!(fate, Fate::Expired));
+        self.overflowed += u64::from(matches!(fate, Fate::Overflowed));
+        self.dropped_offline += u64::from(matches!(fate, Fate::DroppedOffline));
+        self.lost += u64::from(matches!(fate, Fate::Lost));
+        self.unfinished += u64::from(matches!(fate, Fate::Unfinished));
     }
 
     pub fn merge(&mut self, other: &Self) {

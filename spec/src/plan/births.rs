@@ -54,7 +54,7 @@ enum Shape {
 }
 
 impl Clock {
-    #[inline]
+    #[inline(always)]
     fn tick(&mut self) -> f64 {
         self.ticks += 1;
         match self.arrivals {
@@ -117,7 +117,7 @@ impl Births {
 impl Iterator for Births {
     type Item = Birth;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Birth> {
         let sequence = self.sequence;
         self.sequence += 1;

@@ -50,6 +50,11 @@ impl Gate {
         self.on
     }
 
+    /// Whether it has no process, and so is always ON.
+    pub fn is_constant(&self) -> bool {
+        self.cycles.is_empty()
+    }
+
     /// When the current ON period began.
     #[inline]
     pub fn since(&self) -> f64 {
@@ -66,7 +71,7 @@ impl Gate {
     #[inline]
     pub fn next_on(&mut self, time: f64) -> f64 {
         if self.seek(time) {
-            return time.max(self.since);
+            return if time > self.since { time } else { self.since };
         }
         let time = self.until;
         self.seek(time);
@@ -79,6 +84,7 @@ impl Gate {
         self.seek(start) && self.since <= start && end <= self.until
     }
 
+    #[cold]
     fn advance(&mut self, time: f64) {
         if self.cycles.is_empty() {
             return;

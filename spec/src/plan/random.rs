@@ -1,8 +1,9 @@
 //! Random numbers addressed by name and index, so that anyone can compute any draw in any order.
 
+use std::convert::Infallible;
+
 use rand_distr::{Distribution, Exp1, OpenClosed01};
-use rand_xoshiro::SplitMix64;
-use rand_xoshiro::rand_core::{Rng, SeedableRng};
+use rand_xoshiro::rand_core::{Rng, TryRng, utils};
 
 /// A place in the tree of draws that grows from the seed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,13 +11,13 @@ pub struct Key(u64);
 
 impl Key {
     pub fn new(seed: u64) -> Self {
-        Self(SplitMix64::seed_from_u64(seed).next_u64())
+        Self(SplitMix64(seed).next_u64())
     }
 
     #[inline]
     pub fn child(self, index: u64) -> Self {
         let spread = index.wrapping_add(1).wrapping_mul(0xd1b5_4a32_d192_ed03);
-        Self(SplitMix64::seed_from_u64(self.0 ^ spread).next_u64())
+        Self(SplitMix64(self.0 ^ spread).next_u64())
     }
 
     /// Children by name never coincide with children by index.
@@ -32,7 +33,7 @@ impl Key {
 
     #[inline]
     pub fn stream(self) -> Stream {
-        Stream(SplitMix64::seed_from_u64(self.0))
+        Stream(SplitMix64(self.0))
     }
 }
 
@@ -55,5 +56,42 @@ impl Stream {
 
     pub(crate) fn rng(&mut self) -> &mut SplitMix64 {
         &mut self.0
+    }
+}
+
+/// The library's own cannot be seeded without a call, and every message seeds several.
+#[derive(Clone, Debug)]
+pub(crate) struct SplitMix64(u64);
+
+impl TryRng for SplitMix64 {
+    type Error = Infallible;
+
+    #[inline(always)]
+    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        Ok(mixed ^ (mixed >> 31))
+    }
+
+    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
+        Ok((self.next_u64() >> 32) as u32)
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
+        utils::fill_bytes_via_next_word(bytes, || self.try_next_u64())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand_xoshiro::rand_core::SeedableRng;
+
+    use super::*;
+
+    #[test]
+    fn the_generator_is_the_library_s() {
+        let (mut own, mut library) = (SplitMix64(7), rand_xoshiro::SplitMix64::seed_from_u64(7));
+        assert!((0..100).all(|_| own.next_u64() == library.next_u64()));
     }
 }

@@ -8,7 +8,7 @@ use schemars::generate::SchemaSettings;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use super::yaml::child_path;
+use super::yaml::{child_path, plain_scalar};
 use super::{Document, Problems, did_you_mean};
 
 /// Past this many problems a file is not worth describing further.
@@ -134,6 +134,8 @@ fn text(schema: &Value, value: &Value) -> Result<Value, String> {
 }
 
 fn number(schema: &Value, whole: bool, value: &Value) -> Result<Value, String> {
+    let unquoted = value.as_str().map(|text| plain_scalar(text.trim())).filter(Value::is_number);
+    let value = unquoted.as_ref().unwrap_or(value);
     let what = if whole { "a whole number" } else { "a number" };
     let number = (value.as_f64().filter(|number| !whole || number.fract() == 0.0))
         .ok_or_else(|| expected(what, value))?;

@@ -50,8 +50,9 @@ impl Document {
 
 /// Parses every document that is not empty.
 pub fn parse_documents(text: &str) -> Result<Vec<Document>, Problems> {
+    let text = join_surrogates(text);
     let mut reader = Reader {
-        parser: Parser::new_from_str(text),
+        parser: Parser::new_from_str(&text),
         anchors: HashMap::new(),
         lines: HashMap::new(),
         nodes: 0,
@@ -70,6 +71,28 @@ pub fn parse_documents(text: &str) -> Result<Vec<Document>, Problems> {
             }
         }
     }
+}
+
+/// JSON writes a character past U+FFFF as two escapes, which YAML does not take.
+fn join_surrogates(text: &str) -> String {
+    if !text.trim_start().starts_with('{') {
+        return text.into();
+    }
+    let (mut joined, mut rest) = (String::new(), text);
+    while let Some(start) = rest.find('\\') {
+        joined.push_str(&rest[..start]);
+        rest = &rest[start..];
+        let unit = |at| u16::from_str_radix(rest.get(at..at + 6)?.strip_prefix("\\u")?, 16).ok();
+        let pair = unit(0).zip(unit(6)).and_then(|(a, b)| char::decode_utf16([a, b]).next()?.ok());
+        let wide = pair.filter(|character| character.len_utf16() == 2);
+        let length = if rest.starts_with("\\\\") { 2 } else { 1 };
+        match wide {
+            Some(character) => joined.push(character),
+            None => joined.push_str(&rest[..length]),
+        }
+        rest = &rest[if wide.is_some() { 12 } else { length }..];
+    }
+    joined + rest
 }
 
 pub(super) fn child_path(parent: &str, key: &str) -> String {

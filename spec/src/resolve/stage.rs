@@ -55,8 +55,11 @@ pub(super) fn resolve_all(
     problems: &mut Problems,
 ) {
     let Some(first) = files.first() else { return };
-    let start =
-        |named: Option<f64>| if first.ramp.is_some() && named.is_some() { 0.0 } else { 1.0 };
+    let start = |named: Option<f64>| match named {
+        Some(_) if first.ramp.is_some() => 0.0,
+        Some(level) if first.spike.is_none() => level,
+        _ => 1.0,
+    };
     let (mut levels, mut time) = ([start(first.rate), start(first.devices)], scenario.warmup);
     let mut curves = [Curve::default(), Curve::default()];
     curves.iter_mut().zip(levels).for_each(|(curve, level)| curve.extend(time, level, 0.0));

@@ -1,6 +1,7 @@
 //! Logs in which each row has a state and the time at which it began.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
@@ -13,6 +14,8 @@ use crate::units::format_seconds;
 
 /// Unix time in seconds stays below this for three thousand years, and in milliseconds is above it.
 const MILLISECONDS_FROM: f64 = 1e11;
+/// The years 2000 to 2050, as a spreadsheet stores them.
+const SPREADSHEET_DAYS: Range<f64> = 36_526.0..54_789.0;
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -109,12 +112,19 @@ fn time_column(rows: &[Row], numeric: &[usize]) -> Result<usize, String> {
 }
 
 fn times(data: &[Row], column: usize, unit: Option<f64>) -> Result<Vec<f64>, String> {
-    let is_date = data[0].cell(column)[1..].contains(['-', ':', '/']);
+    let is_date = rows::is_date(data[0].cell(column));
     let cells = match is_date {
-        true => data.iter().map(|row| row.cell(column).to_owned()).collect(),
+        true => data.iter().map(|row| row.cell(column).replace('/', "-")).collect(),
         false => rows::plain_numbers(data, column)?,
     };
     let is_large = cells[0].parse().is_ok_and(|time: f64| time >= MILLISECONDS_FROM);
+    let day = |cell: &String| cell.parse().is_ok_and(|day: f64| SPREADSHEET_DAYS.contains(&day));
+    let fine = |cell: &String| cell.split_once('.').is_some_and(|(_, decimals)| decimals.len() > 3);
+    if unit.is_none() && cells.iter().all(day) && cells.iter().any(fine) {
+        let advice =
+            "may count a spreadsheet's days; save ISO dates, or head the column `time (s)`";
+        return Err(data[0].refuse(format_args!("`{}` {advice}", cells[0])));
+    }
     let unit = unit.unwrap_or(if is_large { 1e-3 } else { 1.0 });
     let parse = |(row, cell): (&Row, &String)| {
         let civil = || Offset::UTC.to_timestamp(cell.parse::<DateTime>().ok()?).ok();
@@ -129,7 +139,9 @@ fn times(data: &[Row], column: usize, unit: Option<f64>) -> Result<Vec<f64>, Str
                 .filter(|t| t.abs() < MILLISECONDS_FROM),
         };
         let advice = "write seconds, Unix time or a date such as 2024-02-01T09:30:00";
-        time.ok_or_else(|| row.refuse(format_args!("`{cell}` is not a time; {advice}")))
+        time.ok_or_else(|| {
+            row.refuse(format_args!("`{}` is not a time; {advice}", row.cell(column)))
+        })
     };
     data.iter().zip(&cells).map(parse).collect()
 }

@@ -78,7 +78,7 @@ fn value_column(rows: &[Row], headers: &[&str]) -> Result<usize, String> {
     // Dates, clock times and row numbers only label the values.
     let is_label = |column: usize| {
         let numbers: Option<Vec<f64>> = values(column).map(|cell| cell.parse().ok()).collect();
-        values(column).all(|cell| cell[1..].contains([':', '-', '/']))
+        values(column).all(rows::is_date)
             || numbers.is_some_and(|numbers| numbers.is_sorted_by(|a, b| a < b))
     };
     match (numeric.as_slice(), numeric.iter().copied().filter(named).collect::<Vec<_>>().as_slice())

@@ -26,7 +26,10 @@ pub(super) fn lines(bytes: &[u8]) -> Result<Vec<(usize, String)>, String> {
     let lines = text.lines().map(|line| line.trim_matches(['\u{feff}', '\u{200b}', '\u{1a}']));
     let lines = lines.zip(1..).filter(|(line, _)| {
         let blank = line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
-        !(blank || line.trim_start().starts_with('#') || line.starts_with("sep="))
+        !(blank
+            || line.trim_start().starts_with('#')
+            || line.starts_with("sep=")
+            || line.starts_with("```"))
     });
     Ok(lines.map(|(line, number)| (number, line.to_owned())).collect())
 }
@@ -61,15 +64,39 @@ pub(super) fn split(lines: &[(usize, String)], separator: Option<u8>) -> Result<
     lines.iter().map(split).collect()
 }
 
-/// Splits off the rows before the first whose cell in `column` looks like data. A cell that starts
-/// with a digit does, so that a slip in the first value is reported and not taken for a title.
+/// Splits the heading from the data in `column`, and leaves out a last row of totals.
+///
+/// A slip in the first value must be reported and not taken for a title. So the data begins at a
+/// cell that starts with a digit or stands for a missing one, or right under a whole header.
 pub(super) fn after_heading(rows: &[Row], column: usize) -> Result<(&[Row], &[Row]), String> {
-    let first = rows.iter().take(MAX_HEADING_ROWS + 1).position(|row| is_numeric(row.cell(column)));
-    first.map(|first| rows.split_at(first)).ok_or_else(|| "holds no numbers".into())
+    let is_any_of =
+        |cell: &str, words: &[&str]| words.contains(&cell.to_lowercase().trim_end_matches(':'));
+    let is_value = |cell| {
+        is_numeric(cell) || is_any_of(cell, &["nan", "n/a", "na", "null", "inf", "infinity"])
+    };
+    let first = rows.iter().take(MAX_HEADING_ROWS + 1).position(|row| is_value(row.cell(column)));
+    let mut first = first.ok_or("holds no numbers")?;
+    let width = rows[first].cells.len();
+    let is_header = |row: &Row| row.cells.len() == width && !row.cells.iter().any(String::is_empty);
+    if width > 1 && first > 1 && is_header(&rows[first - 2]) && rows[first - 1].cells.len() == width
+    {
+        let names_a_unit = unit_in_header(&rows[..first], column).is_some();
+        first -= usize::from(!names_a_unit);
+    }
+    let sums_up = |row: &Row| {
+        row.cells.iter().any(|cell| is_any_of(cell, &["total", "sum", "mean", "average"]))
+    };
+    let end = rows.len() - usize::from(rows.len() > first + 1 && rows.last().is_some_and(sums_up));
+    Ok(rows[..end].split_at(first))
 }
 
 pub(super) fn is_numeric(cell: &str) -> bool {
-    cell.trim_start_matches(['-', '+', '.', ',']).starts_with(|c: char| c.is_ascii_digit())
+    cell.trim_start_matches(['-', '+', '.', ',']).starts_with(char::is_numeric)
+}
+
+/// Whether a numeric cell is a date or a clock time.
+pub(super) fn is_date(cell: &str) -> bool {
+    cell.parse::<f64>().is_err() && cell.contains(['-', ':', '/'])
 }
 
 /// Makes the numbers of one column plain, or says why they can be read in two ways.
@@ -81,7 +108,11 @@ pub(super) fn plain_numbers(rows: &[Row], column: usize) -> Result<Vec<String>, 
         leads && parts.all(|part| part.chars().take_while(char::is_ascii_digit).count() == 3)
     };
     let has_point = rows.iter().any(|row| row.cell(column).contains('.'));
+    let shows_both = |row: &Row| row.cell(column).contains('.');
     match with_comma().next() {
+        Some(_) if with_comma().any(shows_both) && with_comma().all(grouped) => {
+            Ok(rows.iter().map(|row| row.cell(column).replace(',', "")).collect())
+        }
         Some(row) if has_point || with_comma().all(grouped) => Err(row.refuse(format_args!(
             "the comma in `{}` may mark decimals or thousands; write numbers like 1234.5",
             row.cell(column)

@@ -115,6 +115,22 @@ fn files_read_alike_however_they_were_saved() {
 }
 
 #[test]
+fn a_name_is_read_as_it_was_meant_or_the_file_is_refused() {
+    let name = |bytes: &[u8]| {
+        let (before, after) = FULL.split_once("metro").unwrap();
+        let parsed = Scenario::parse([before.as_bytes(), bytes, after.as_bytes()].concat());
+        parsed.map(|scenario| scenario.name).map_err(|problems| problems.0[0].line)
+    };
+    assert_eq!(name(b"m\xe9tro").as_deref(), Ok("métro"));
+    assert_eq!(name(b"\xec\xe5\xf2\xf0\xee"), Err(Some(4)), "Windows-1251");
+    assert_eq!(name(b"m\xc3\xa9tr\xc3\xb4\xeb"), Err(Some(4)), "UTF-8 with a stray byte");
+    let json = Scenario::parse(FULL).unwrap().file.to_public_json().to_string();
+    let escaped = json.replace("metro", r"\ud83d\ude87 \\ud83d").replace(":200", r#":"200""#);
+    let scenario = Scenario::parse(escaped).unwrap();
+    assert_eq!((scenario.name.as_str(), scenario.groups[0].count), ("\u{1f687} \\ud83d", 200));
+}
+
+#[test]
 fn a_file_that_would_grow_without_bound_is_refused() {
     let levels = (1..30).map(|n| format!("x{n}: &x{n} [*x{m}, *x{m}, *x{m}]\n", m = n - 1));
     let aliases: String = ["x0: &x0 [a]\n".into()].into_iter().chain(levels).collect();

@@ -48,6 +48,14 @@ fn devices_come_and_go_and_number_only_the_messages_that_they_bear() {
 }
 
 #[test]
+fn the_warm_up_plays_the_first_level_unless_that_is_a_spike() {
+    for (kind, devices) in [("hold", 5), ("spike", 10), ("ramp", 0)] {
+        let spec = format!("warmup: 5s\nstages: [{{{kind}: 1m, devices: 0.5}}]");
+        assert_eq!(present(&scenario(&FLEET, &spec), 0, [1.0]), [devices], "{kind}");
+    }
+}
+
+#[test]
 fn the_connect_rate_slows_joins_but_not_departures() {
     // Two a second of wall time are one a second of scenario time.
     let stages =

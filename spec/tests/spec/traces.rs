@@ -17,6 +17,7 @@ fn durations_read_alike_however_they_were_saved() {
         "22.5\n60\n7.25",
         "\u{feff}Line 6, morning\r\n\r\nseconds\r\n22.5\r\n\r\n60\r\n7.25\r\n;;\r\n",
         "22,5\n60\n7,25",
+        "stop,duration\na,22.5\nb,60\nc,7.25\nTotal,89.75",
         "22,5\n60,0\n7,25",
         "sep=;\nn;duration\n1;22,5\n2;60\n3;7,25",
         "\"22.5\"\n\"60\"\n\"7.25\"",
@@ -27,6 +28,7 @@ fn durations_read_alike_however_they_were_saved() {
     for text in texts {
         assert_eq!(read_durations(text.as_bytes()), Ok(vec![22.5, 60.0, 7.25]), "{text}");
     }
+    assert_eq!(read_durations(b"7\n\"1,250.5\"\n3"), Ok(vec![7.0, 1250.5, 3.0]));
     assert_eq!(read_counts(b"hour,calls\n0,5\n1,0\n2,12"), Ok(vec![5.0, 0.0, 12.0]));
 }
 
@@ -38,6 +40,8 @@ fn what_can_be_read_in_two_ways_is_refused_with_its_line() {
         ("a;b\n5;7\n3;2\n4;9", "several columns"),
         ("2l9\n60", "line 1: `2l9` is not a duration"),
         ("5\n\nsix\n7", "line 3: `six` is not a duration"),
+        ("stop,duration\na,\nb,60\nc,7", "line 2: `` is not a duration"),
+        ("n/a\n60", "line 1: `n/a`"),
         ("5\n-1", "line 2: `-1`"),
         ("5\n\"6\n7", "line 2: a quote"),
         ("title", "no numbers"),
@@ -83,6 +87,7 @@ fn a_log_s_unknown_states_and_breaks_are_the_user_s_to_settle() {
             .starts_with("line 2: the time goes backwards")
     );
     assert!(log("ON,01/02/2024\nOFF,02/02/2024", &options).unwrap_err().contains("is not a time"));
+    assert!(log("ON,45323.375\nOFF,45323.37535", &options).unwrap_err().contains("spreadsheet"));
 }
 
 #[test]
@@ -138,7 +143,7 @@ proptest! {
     #[test]
     fn no_trace_makes_a_reader_panic_or_yield_a_negative_time(
         pieces in prop::collection::vec(prop::sample::select(vec![
-            "\n", "\n", "\n", ",", ";", " ", "\"", "ON", "off", "1", "25", "-", ".", "é", "1e999", "nan", "ms", "2024-02-01", ":",
+            "\n", "\n", "\n", ",", ";", " ", "\"", "ON", "off", "1", "25", "-", ".", "é", "２", "1e999", "nan", "ms", "2024-02-01", ":",
         ]), 0..24),
     ) {
         let bytes = pieces.concat().into_bytes();
