@@ -2,29 +2,44 @@
 
 use std::collections::BTreeSet;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
+use tokio::task::coop::has_budget_remaining;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 /// Only ever moved earlier while it runs, which spares most messages a reset.
 #[derive(Default)]
-pub(crate) struct Alarm(Option<Pin<Box<Sleep>>>);
+pub(crate) struct Alarm {
+    sleep: Option<Pin<Box<Sleep>>>,
+    /// When the sleep rings, and whom it wakes. Knowing that spares most polls a cache miss.
+    armed: Option<(Instant, Waker)>,
+}
 
 impl Alarm {
     /// Ready once `deadline` has come.
     pub fn poll(&mut self, context: &mut Context, deadline: Option<Instant>) -> Poll<()> {
         let Some(deadline) = deadline else { return Poll::Pending };
-        let sleep = self.0.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        if let Some((rings, waker)) = &self.armed
+            && *rings <= deadline
+            && waker.will_wake(context.waker())
+            && Instant::now() < *rings
+        {
+            return Poll::Pending;
+        }
+        self.armed = None;
+        let sleep = self.sleep.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {
             sleep.as_mut().reset(deadline);
         }
-        loop {
-            ready!(sleep.as_mut().poll(context));
+        while sleep.as_mut().poll(context).is_ready() {
             if sleep.deadline() >= deadline {
                 return Poll::Ready(());
             }
             sleep.as_mut().reset(deadline);
         }
+        // A task that is out of budget is pending without having armed anything.
+        self.armed = has_budget_remaining().then(|| (sleep.deadline(), context.waker().clone()));
+        Poll::Pending
     }
 }
 

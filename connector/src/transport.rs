@@ -1,4 +1,8 @@
 //! Byte streams for the protocols that run over one.
+//!
+//! A buffer is freed as soon as it is empty. An idle connection then costs none, and the next
+//! connection gets the same memory while it is still in the cache, which in a large fleet is worth
+//! more than the allocation costs.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -13,22 +17,27 @@ use tokio::net::{TcpSocket, TcpStream};
 use crate::{Endpoint, Fault, Identity, Tls, websocket};
 
 const READ_SIZE: usize = 16 << 10;
-/// An empty buffer larger than this is freed, so that one burst does not cost memory for good.
-const IDLE_CAPACITY: usize = 2 << 10;
 
 pub(crate) trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> ByteStream for T {}
 
-pub(crate) struct Transport(Box<dyn ByteStream>);
+pub(crate) enum Transport {
+    /// Unboxed, since it is what large fleets use.
+    Plain(TcpStream),
+    Layered(Box<dyn ByteStream>),
+}
 
 pub(crate) type Dialing = Pin<Box<dyn Future<Output = Result<Transport, Fault>> + Send>>;
 
 pub(crate) fn dial(endpoint: &Arc<Endpoint>, identity: &Identity) -> Dialing {
     let (endpoint, tls) = (endpoint.clone(), identity.tls.clone());
     Box::pin(async move {
-        let stream = connect(&endpoint, tls.as_ref()).await?;
-        Ok(Transport(match endpoint.url.scheme() {
+        if !endpoint.is_secure() && endpoint.url.scheme() != "ws" {
+            return Ok(Transport::Plain(connect_tcp(&endpoint).await?));
+        }
+        let stream = Box::pin(connect(&endpoint, tls.as_ref())).await?;
+        Ok(Transport::Layered(match endpoint.url.scheme() {
             "ws" | "wss" => Box::pin(websocket::tunnel(stream, &endpoint.url, "mqtt")).await?,
             _ => stream,
         }))
@@ -40,6 +49,16 @@ pub(crate) async fn connect(
     endpoint: &Endpoint,
     tls: Option<&Tls>,
 ) -> Result<Box<dyn ByteStream>, Fault> {
+    let stream = connect_tcp(endpoint).await?;
+    if !endpoint.is_secure() {
+        return Ok(Box::new(stream));
+    }
+    let tls = tls.or(endpoint.tls.as_ref()).cloned().map_or_else(|| Tls::new(None), Ok)?;
+    // Boxed, so that plain connections do not pay for the handshake's state.
+    Box::pin(tls.connect(stream, &endpoint.url)).await
+}
+
+async fn connect_tcp(endpoint: &Endpoint) -> Result<TcpStream, Fault> {
     let failed = |error| Fault::connecting(&error);
     let stream = reach(endpoint).await.map_err(failed)?;
     // A port of this machine that nobody listens on can be dialed from itself.
@@ -47,12 +66,7 @@ pub(crate) async fn connect(
         return Err(failed(io::ErrorKind::ConnectionRefused.into()));
     }
     stream.set_nodelay(true).map_err(failed)?;
-    if !endpoint.is_secure() {
-        return Ok(Box::new(stream));
-    }
-    let tls = tls.or(endpoint.tls.as_ref()).cloned().map_or_else(|| Tls::new(None), Ok)?;
-    // Boxed, so that plain connections do not pay for the handshake's state.
-    Box::pin(tls.connect(stream, &endpoint.url)).await
+    Ok(stream)
 }
 
 async fn reach(endpoint: &Endpoint) -> io::Result<TcpStream> {
@@ -72,23 +86,27 @@ async fn reach(endpoint: &Endpoint) -> io::Result<TcpStream> {
 }
 
 impl Transport {
+    fn stream(&mut self) -> Pin<&mut dyn ByteStream> {
+        Pin::new(match self {
+            Self::Plain(stream) => stream,
+            Self::Layered(stream) => stream.as_mut(),
+        })
+    }
+
     /// Writes as much of `output` as the stream takes.
     pub fn poll_send(
         &mut self,
         context: &mut Context,
         output: &mut BytesMut,
     ) -> Poll<io::Result<()>> {
-        let burst = output.len() > IDLE_CAPACITY;
         while !output.is_empty() {
-            match ready!(Pin::new(&mut self.0).poll_write(context, output))? {
+            match ready!(self.stream().poll_write(context, output))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => output.advance(written),
             }
         }
-        if burst {
-            *output = BytesMut::new();
-        }
-        Pin::new(&mut self.0).poll_flush(context)
+        *output = BytesMut::new();
+        self.stream().poll_flush(context)
     }
 
     /// Appends to `input` and returns the count, which is 0 at the end of the stream.
@@ -100,8 +118,8 @@ impl Transport {
         // Reading onto the stack spares each idle connection a buffer of its own.
         let mut space = [MaybeUninit::uninit(); READ_SIZE];
         let mut buffer = ReadBuf::uninit(&mut space);
-        let read = Pin::new(&mut self.0).poll_read(context, &mut buffer)?;
-        if read.is_pending() && input.is_empty() && input.try_reclaim(IDLE_CAPACITY) {
+        let read = self.stream().poll_read(context, &mut buffer)?;
+        if read.is_pending() && input.is_empty() {
             *input = BytesMut::new();
         }
         ready!(read);

@@ -84,6 +84,9 @@ impl Sender {
     pub(super) fn land(&mut self, tag: u64, now: f64) -> Option<Planned> {
         let position = self.awaited.iter().position(|message| message.sequence == tag)?;
         let message = self.awaited.remove(position)?;
+        if self.awaited.is_empty() {
+            self.awaited = VecDeque::new();
+        }
         self.awaited_counted -= u32::from(message.counted);
         self.owed_since = now;
         Some(message)
@@ -131,7 +134,6 @@ impl Device for Sender {
                 Ok(Posted::Unconfirmed) => {
                     if self.awaited.is_empty() {
                         self.owed_since = now;
-                        self.awaited.reserve_exact(1);
                     }
                     self.awaited.push_back(message);
                     self.awaited_counted += u32::from(message.counted);

@@ -130,6 +130,7 @@ impl Link for MqttLink {
                 }
                 Poll::Ready(Err(fault)) => self.hang_up(Some(fault)),
                 Poll::Pending => {
+                    self.session.release_memory();
                     if !had_room && self.can_post() {
                         context.waker().wake_by_ref();
                     }

@@ -70,6 +70,9 @@ pub(crate) enum Incoming {
     PingResp,
 }
 
+/// Room for what a plain packet has beside its topic and payload.
+const HEADERS: usize = 16;
+
 /// Appends the packet, or leaves `output` as it was.
 pub(super) fn encode(
     protocol: Protocol,
@@ -78,6 +81,12 @@ pub(super) fn encode(
     output: &mut BytesMut,
 ) -> Result<(), String> {
     let length = output.len();
+    output.reserve(match &packet {
+        Outgoing::Publish(publish) => {
+            HEADERS + publish.message.topic.len() + publish.message.payload.len()
+        }
+        _ => HEADERS,
+    });
     let encoded = match protocol {
         Protocol::Mqtt311 => v311::encode(packet, output),
         _ => v5::encode(packet, size_limit, output),

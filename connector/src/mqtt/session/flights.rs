@@ -38,8 +38,6 @@ impl Session {
         self.write(self.publish(message.clone(), id, qos, false, now))?;
         if self.flights.is_empty() {
             self.waiting_since = now;
-            // Most devices never have a second message in flight.
-            self.flights.reserve_exact(1);
         }
         let flight = Flight { id, tag, qos, message, released: false, released_again: false };
         self.flights.push_back(flight);

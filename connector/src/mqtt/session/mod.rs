@@ -143,6 +143,16 @@ impl Session {
         (self.phase, self.waiting_since) = (Phase::Leaving, now);
     }
 
+    /// Frees the queues that are empty, for the reason given in [`crate::transport`].
+    pub fn release_memory(&mut self) {
+        if self.events.is_empty() {
+            self.events = VecDeque::new();
+        }
+        if self.flights.is_empty() {
+            self.flights = VecDeque::new();
+        }
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.phase == Phase::Leaving
     }
@@ -338,7 +348,6 @@ impl Session {
 
     fn become_ready(&mut self, now: Instant) {
         (self.phase, self.waiting_since) = (Phase::Ready, now);
-        self.events.reserve_exact(1);
         self.events.push_back(Event::Connected);
         self.retransmit(now);
     }
