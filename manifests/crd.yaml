@@ -642,8 +642,6 @@ spec:
                   - name
                   - role
                   x-kubernetes-validations:
-                  - rule: self.role != 'publisher' || has(self.rate) || has(self.profile)
-                    message: a publisher needs a rate or a profile
                   - rule: "!has(self.agents) || self.agents <= (has(self.count) ? self.count : 1)"
                     message: agents is more than the group has devices
                 minItems: 1
@@ -998,6 +996,8 @@ spec:
               message: timeZone needs a schedule
             - rule: "!has(self.brokers) || size(self.brokers) == 0 || self.groups.all(g, !has(g.broker) || self.brokers.exists(b, b.name == g.broker))"
               message: a group names a broker that is not listed
+            - rule: "has(self.mediators) || self.groups.all(g, g.role != 'publisher' || has(g.rate) || has(g.profile))"
+              message: a publisher needs a rate or a profile
           status:
             type: object
             properties:

@@ -27,11 +27,6 @@ pub(super) fn add(spec: &mut Value) {
     let group = &mut groups["items"];
     rule(
         group,
-        "self.role != 'publisher' || has(self.rate) || has(self.profile)",
-        "a publisher needs a rate or a profile",
-    );
-    rule(
-        group,
         "!has(self.agents) || self.agents <= (has(self.count) ? self.count : 1)",
         "agents is more than the group has devices",
     );
@@ -40,6 +35,13 @@ pub(super) fn add(spec: &mut Value) {
         "!has(self.brokers) || size(self.brokers) == 0 || self.groups.all(g, !has(g.broker) || \
          self.brokers.exists(b, b.name == g.broker))",
         "a group names a broker that is not listed",
+    );
+    // A mediator's publisher sends what it is handed, and so has neither.
+    rule(
+        spec,
+        "has(self.mediators) || self.groups.all(g, g.role != 'publisher' || has(g.rate) || \
+         has(g.profile))",
+        "a publisher needs a rate or a profile",
     );
     rule(
         field(field(spec, "brokers"), "credentials"),
