@@ -996,7 +996,9 @@ spec:
               message: timeZone needs a schedule
             - rule: "!has(self.brokers) || size(self.brokers) == 0 || self.groups.all(g, !has(g.broker) || self.brokers.exists(b, b.name == g.broker))"
               message: a group names a broker that is not listed
-            - rule: "has(self.mediators) || self.groups.all(g, g.role != 'publisher' || has(g.rate) || has(g.profile))"
+            - rule: >-
+                has(self.mediators) || self.groups.all(g, g.role != 'publisher' || has(g.rate)
+                || has(g.profile))
               message: a publisher needs a rate or a profile
           status:
             type: object

@@ -16,25 +16,17 @@ use serde_json::Value;
 use crate::describe;
 use crate::status::Cause;
 
-/// In each section, a field that names a Secret and the local sources that it stands in for.
-const STAND_INS: [(&str, &str, &[&str]); 3] = [
-    ("credentials", "secret", &["passwordEnv", "passwordFile"]),
-    ("tls", "secret", &["certFile", "keyFile"]),
-    ("tls", "caSecret", &["caFile"]),
-];
 /// With `{i}` in a name each device has its own, and all are held in memory and sent to each agent.
 const MAX_BYTES: usize = 64 << 20;
 
-/// Drops the local sources that have a Secret beside them, so that one file serves both places.
+/// Drops a local password that has a Secret beside it, so that one file serves both places.
 pub(crate) fn prefer_secrets(spec: &mut Value) {
     for list in ["brokers", "groups"] {
         for entry in spec.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten() {
-            for (section, secret, local) in STAND_INS {
-                if let Some(Value::Object(fields)) = entry.get_mut(section)
-                    && fields.contains_key(secret)
-                {
-                    fields.retain(|key, _| !local.contains(&key.as_str()));
-                }
+            if let Some(Value::Object(fields)) = entry.get_mut("credentials")
+                && fields.contains_key("secret")
+            {
+                fields.retain(|key, _| !["passwordEnv", "passwordFile"].contains(&key.as_str()));
             }
         }
     }
@@ -111,18 +103,13 @@ mod tests {
 
     #[tokio::test]
     async fn a_variable_or_a_file_is_refused_unless_a_secret_stands_in_for_it() {
-        for (section, local, secret) in [
-            ("credentials", "username: u, passwordEnv: PASSWORD", "secret"),
-            ("credentials", "username: u, passwordFile: password.txt", "secret"),
-            ("tls", "certFile: car.pem, keyFile: car.key", "secret"),
-            ("tls", "caFile: ca.pem", "caSecret"),
-        ] {
-            assert!(!is_accepted(&format!("{section}: {{{local}}}")).await, "{local}");
-            assert!(
-                is_accepted(&format!("{section}: {{{local}, {secret}: edge}}")).await,
-                "{local}"
-            );
+        for local in ["username: u, passwordEnv: PASSWORD", "username: u, passwordFile: p.txt"] {
+            assert!(!is_accepted(&format!("credentials: {{{local}}}")).await, "{local}");
+            assert!(is_accepted(&format!("credentials: {{{local}, secret: e}}")).await, "{local}");
         }
+        assert!(!is_accepted("tls: {certFile: car.pem, keyFile: car.key}").await);
+        assert!(!is_accepted("tls: {caFile: ca.pem}").await);
+        assert!(is_accepted("tls: {secret: car, caSecret: ca}").await);
     }
 
     #[tokio::test]
