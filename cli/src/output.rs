@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use ebbtide_report::{Destination, summary};
+use ebbtide_report::{Destination, REPORT_FILE, summary};
 use ebbtide_spec::outcome::RunResult;
 
 use crate::exit::{Ending, Failure, say};
 
 #[derive(clap::Args)]
 pub struct OutputArgs {
-    /// Where to write result.json and report.html [default: results/NAME]
+    /// Where to write result.json, report.html and the other outputs [default: results/NAME]
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// Replace an earlier result in DIR instead of moving it to DIR/earlier.
@@ -30,6 +30,10 @@ pub fn publish(result: &RunResult, destination: &Destination) -> Ending {
     let written = destination.write(result);
     say(summary(result));
     written.map_err(Failure::no_result)?;
-    say(format_args!("Report: {}", destination.directory().join("report.html").display()));
+    point_to_report(destination);
     Ok(result.verdict)
+}
+
+pub fn point_to_report(destination: &Destination) {
+    say(format_args!("Report: {}", destination.directory().join(REPORT_FILE).display()));
 }

@@ -8,7 +8,7 @@ use ebbtide_spec::outcome::{
 use ebbtide_spec::{Check, Metric, Scenario};
 
 /// A gap in response time below this is noise.
-const NOISE: Duration = Duration::from_millis(5);
+pub(crate) const NOISE: Duration = Duration::from_millis(5);
 
 /// Fills in the result's checks and its verdict. A result with no run is judged by its prediction.
 pub fn judge(scenario: &Scenario, result: &mut RunResult) {

@@ -55,11 +55,16 @@ fn label(station: &StationResult) -> String {
     format!("{}: {}", station.place, station.station)
 }
 
-fn percent(share: f64) -> String {
-    if share > 0.0 && share < 0.0005 { "<0.1%".into() } else { format!("{:.1}%", 100.0 * share) }
+/// Rounding never gives "none" or "all".
+pub(crate) fn percent(share: f64) -> String {
+    match share {
+        ..0.0005 if share > 0.0 => "<0.1%".into(),
+        0.9995..1.0 => ">99.9%".into(),
+        _ => format!("{:.1}%", 100.0 * share),
+    }
 }
 
-fn losses(station: &StationResult) -> String {
+pub(crate) fn losses(station: &StationResult) -> String {
     let causes = [
         (station.expired, "expired"),
         (station.overflowed, "overflowed"),

@@ -6,6 +6,25 @@ use std::path::{Path, PathBuf};
 
 use ebbtide_spec::outcome::RunResult;
 
+use crate::Sweep;
+use crate::export::{csv, hlog, junit};
+
+pub const RESULT_FILE: &str = "result.json";
+pub const SWEEP_FILE: &str = "sweep.csv";
+pub const REPORT_FILE: &str = "report.html";
+const JUNIT_FILE: &str = "junit.xml";
+
+type Drawing = fn(&RunResult) -> String;
+
+/// The files that are made from `result.json`.
+const DERIVED: [(&str, Drawing); 5] = [
+    (REPORT_FILE, crate::html),
+    (JUNIT_FILE, junit::junit),
+    ("flows.csv", csv::flows),
+    ("series.csv", csv::series),
+    ("histograms.hlog", hlog::log),
+];
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write to {}: {source}", .directory.display())]
 pub struct StoreError {
@@ -35,20 +54,45 @@ impl Destination {
         &self.directory
     }
 
-    /// Writes `result.json` and `report.html`.
+    /// Writes `result.json`, and then the files that are made from it.
     pub fn write(&self, result: &RunResult) -> Result<(), StoreError> {
         let json =
             serde_json::to_string_pretty(result).map_err(|error| self.error(error.into()))?;
-        self.write_files(&[("result.json", json + "\n"), ("report.html", crate::html(result))])
+        self.write_files(&[(RESULT_FILE, json + "\n")])?;
+        self.redraw(result)
     }
 
-    /// Writes files that belong together, each of them whole or not at all.
+    /// Replaces the files that are made from `result.json`, and leaves that alone.
+    pub fn redraw(&self, result: &RunResult) -> Result<(), StoreError> {
+        let written = DERIVED.iter().try_for_each(|(name, draw)| self.replace(name, &draw(result)));
+        written.map_err(|source| self.error(source))
+    }
+
+    /// Writes `sweep.csv`, and then the files that are made from the sweep.
+    pub fn write_sweep(&self, sweep: &Sweep) -> Result<(), StoreError> {
+        self.write_files(&[(SWEEP_FILE, sweep.csv())])?;
+        self.redraw_sweep(sweep)
+    }
+
+    pub fn redraw_sweep(&self, sweep: &Sweep) -> Result<(), StoreError> {
+        let page = self.replace(REPORT_FILE, &crate::html::sweep::page(sweep));
+        page.and_then(|()| self.replace(JUNIT_FILE, &sweep.junit())).map_err(|e| self.error(e))
+    }
+
+    /// Writes the files of a new result, each of them whole or not at all.
+    ///
+    /// No file of an earlier run or sweep is left beside them, where it would pass for theirs.
     pub fn write_files(&self, files: &[(&str, String)]) -> Result<(), StoreError> {
+        let names = || files.iter().map(|(name, _)| *name);
+        let others = [RESULT_FILE, SWEEP_FILE].into_iter().chain(DERIVED.map(|(name, _)| name));
+        let others = others.filter(|other| names().all(|name| name != *other));
         let write = || {
             if !self.overwrite {
-                self.set_aside(files.iter().map(|(name, _)| *name))?;
+                self.set_aside(names().chain(others.clone()))?;
             }
-            files.iter().try_for_each(|(name, text)| self.replace(name, text))
+            files.iter().try_for_each(|(name, text)| self.replace(name, text))?;
+            let stale = others.clone().map(|name| self.directory.join(name));
+            stale.filter(|path| path.is_file()).try_for_each(fs::remove_file)
         };
         write().map_err(|source| self.error(source))
     }

@@ -1,9 +1,11 @@
 //! One table and one CSV file across the points of a sweep.
 
 use ebbtide_spec::Metric;
-use ebbtide_spec::outcome::{FlowResult, Interval, Outcome, RunResult, Verdict};
+use ebbtide_spec::outcome::{Finding, FlowResult, Interval, Outcome, RunResult, Verdict};
 
-use crate::tables::{NO_VALUE, Table, figure};
+use crate::export::csv::{self, METRICS, as_text};
+use crate::export::junit::{Case, Suite};
+use crate::tables::{Table, figure_of};
 use crate::terminal::draw;
 
 const SHOWN: [(&str, Metric); 4] = [
@@ -13,64 +15,79 @@ const SHOWN: [(&str, Metric); 4] = [
     ("throughput", Metric::Throughput),
 ];
 
-const STORED: [Metric; 15] = {
-    use Metric::*;
-    [
-        SuccessRate,
-        Throughput,
-        Mean,
-        P50,
-        P90,
-        P99,
-        P999,
-        Max,
-        Delivered,
-        Expired,
-        Overflowed,
-        DroppedOffline,
-        Lost,
-        Unfinished,
-        Duplicates,
-    ]
-};
-
 /// The figures of each point so far. It keeps no histograms, so a long sweep stays small.
 #[derive(Debug)]
 pub struct Sweep {
-    axes: Vec<String>,
-    points: usize,
-    rows: Vec<Row>,
+    pub(crate) scenario: String,
+    pub(crate) axes: Vec<String>,
+    pub(crate) points: usize,
+    pub(crate) rows: Vec<Row>,
+    /// The first of each code.
+    pub(crate) findings: Vec<Finding>,
+    cases: Vec<Case>,
 }
 
 /// One flow of one point.
 #[derive(Debug)]
-struct Row {
+pub(crate) struct Row {
     point: usize,
-    values: Vec<String>,
+    pub values: Vec<String>,
     verdict: Verdict,
     findings: String,
-    ends: [String; 2],
+    pub ends: [String; 2],
     unstable: bool,
-    /// Measured and predicted, each in the order of [`STORED`].
-    sides: [Option<[Option<f64>; STORED.len()]>; 2],
+    /// Measured and predicted, each in the order of [`METRICS`].
+    sides: [Option<[Option<f64>; METRICS.len()]>; 2],
     /// Of the success rate and of the mean.
     intervals: [Option<Interval>; 2],
 }
 
 impl Sweep {
     pub fn new(axes: Vec<String>) -> Self {
-        Self { axes, points: 0, rows: Vec::new() }
+        let (rows, findings, cases) = Default::default();
+        Self { scenario: String::new(), axes, points: 0, rows, findings, cases }
+    }
+
+    /// From a stored [`Sweep::csv`]: an empty sweep over its axes, and each point's values.
+    pub fn outline(text: &str) -> Result<(Self, Vec<Vec<String>>), String> {
+        let mut reader = ::csv::Reader::from_reader(text.as_bytes());
+        let header = reader.headers().map_err(|error| error.to_string())?.clone();
+        let end = header.iter().position(|name| name == "from").filter(|_| &header[0] == "point");
+        let end = end.ok_or("it is not the table that a sweep wrote")?;
+        let axes = |record: &::csv::StringRecord| -> Vec<_> {
+            record.iter().take(end).skip(1).map(csv::from_text).collect()
+        };
+        let mut points = Vec::new();
+        for record in reader.records() {
+            let record = record.map_err(|error| error.to_string())?;
+            match record[0].parse::<usize>() {
+                Ok(point) if point == points.len() + 1 => points.push(axes(&record)),
+                Ok(point) if point == points.len() => {}
+                _ => return Err("its points are not in their order".into()),
+            }
+        }
+        Ok((Self::new(axes(&header)), points))
     }
 
     /// `values` has one entry for each axis.
     pub fn add(&mut self, values: &[String], result: &RunResult) {
         self.points += 1;
+        self.scenario.clone_from(&result.scenario);
+        let settings = self.axes.iter().zip(values).map(|(axis, value)| format!("{axis}={value}"));
+        self.cases.push(Case::of_verdict(settings.collect::<Vec<_>>().join(" "), result));
+        for finding in &result.findings {
+            if self.findings.iter().all(|known| known.code != finding.code) {
+                let mut first = finding.clone();
+                first.message = format!("First at point {}. {}", self.points, finding.message);
+                self.findings.push(first);
+            }
+        }
         let mut codes: Vec<_> =
             result.findings.iter().map(|finding| finding.code.as_str()).collect();
         codes.dedup();
         let none = [FlowResult::default()];
         for flow in if result.flows.is_empty() { &none[..] } else { &result.flows } {
-            let figures = |side: &Outcome| STORED.map(|metric| side.metric(metric));
+            let figures = |side: &Outcome| METRICS.map(|metric| side.metric(metric));
             let estimate = flow.estimate.clone().unwrap_or_default();
             self.rows.push(Row {
                 point: self.points,
@@ -90,10 +107,27 @@ impl Sweep {
         self.rows.iter().map(|row| row.verdict).max().unwrap_or(Verdict::Inconclusive)
     }
 
-    /// A measured figure has its prediction beside it.
     pub fn summary(&self) -> String {
-        let live = self.rows.iter().any(|row| row.sides[0].is_some());
-        let one_flow = self.rows.iter().all(|row| row.ends == self.rows[0].ends);
+        draw(self.table())
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.rows.iter().any(|row| row.sides[0].is_some())
+    }
+
+    pub(crate) fn has_one_flow(&self) -> bool {
+        self.rows.iter().all(|row| row.ends == self.rows[0].ends)
+    }
+
+    /// A test case for each point.
+    pub(crate) fn junit(&self) -> String {
+        let cases = self.cases.clone();
+        Suite { name: &self.scenario, seconds: 0.0, cases, output: self.summary() }.xml()
+    }
+
+    /// A measured figure has its prediction beside it.
+    pub(crate) fn table(&self) -> Table {
+        let (live, one_flow) = (self.is_live(), self.has_one_flow());
         let remarked = self.rows.iter().any(|row| !row.findings.is_empty());
         let line = |point: String,
                     values: &[String],
@@ -124,13 +158,13 @@ impl Sweep {
             let ending = [row.verdict.to_string(), row.findings.clone()];
             line(row.point.to_string(), &row.values, row.ends.join(" → "), figures.into(), ending)
         });
-        draw(Table { header, rows: rows.collect() })
+        Table { header, rows: rows.collect() }
     }
 
     /// One row for each flow of each point. Times are seconds, and an empty cell has no samples.
     pub fn csv(&self) -> String {
         let sides =
-            ["measured", "predicted"].map(|side| STORED.map(|metric| format!("{side}.{metric}")));
+            ["measured", "predicted"].map(|side| METRICS.map(|metric| format!("{side}.{metric}")));
         let bounds = ["successRate.low", "successRate.high", "mean.low", "mean.high"];
         let mut header = vec!["point".to_owned()];
         header.extend(self.axes.iter().map(|axis| as_text(axis)));
@@ -144,34 +178,21 @@ impl Sweep {
             let mut record = vec![row.point.to_string()];
             record.extend(row.values.iter().chain(&row.ends).map(|text| as_text(text)));
             record.extend([row.verdict.to_string(), row.findings.clone()]);
-            record.extend(
-                figures.chain(bounds).map(|v| v.map(|v| v.to_string()).unwrap_or_default()),
-            );
+            record.extend(figures.chain(bounds).map(csv::cell));
             record
         });
-        let mut writer = csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
-        for record in [header].into_iter().chain(records) {
-            writer.write_record(record).expect("a Vec takes all");
-        }
-        String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
+        csv::write([header].into_iter().chain(records))
     }
 }
 
 impl Row {
-    fn shown(&self, metric: Metric) -> [String; 2] {
-        let column = STORED.iter().position(|&stored| stored == metric);
-        self.sides.map(|side| {
-            let value = side.zip(column).and_then(|(figures, column)| figures[column]);
-            value.map_or(NO_VALUE.into(), |value| figure(metric, value))
-        })
+    /// Measured and predicted.
+    pub fn figures(&self, metric: Metric) -> [Option<f64>; 2] {
+        let column = METRICS.iter().position(|&stored| stored == metric);
+        self.sides.map(|side| side?[column?])
     }
-}
 
-/// Keeps a spreadsheet from running a user's name as a formula.
-fn as_text(text: &str) -> String {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) {
-        format!("'{text}")
-    } else {
-        text.into()
+    fn shown(&self, metric: Metric) -> [String; 2] {
+        self.figures(metric).map(|value| figure_of(metric, value))
     }
 }

@@ -9,9 +9,19 @@ use crate::prediction::{ESTIMATE_HEADER, estimate_cells};
 pub(crate) const NO_VALUE: &str = "-";
 
 /// The first column names each row.
+#[derive(Clone)]
 pub(crate) struct Table {
     pub header: Vec<String>,
     pub rows: Vec<Vec<String>>,
+}
+
+impl Table {
+    /// `None` without rows.
+    pub fn of(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Option<Self> {
+        let rows: Vec<_> = rows.into_iter().collect();
+        (!rows.is_empty())
+            .then(|| Self { header: header.iter().map(|&name| name.into()).collect(), rows })
+    }
 }
 
 pub(crate) fn flow_table(flow: &FlowResult) -> Table {
@@ -29,7 +39,7 @@ pub(crate) fn flow_table(flow: &FlowResult) -> Table {
 
     let row = |name: &str, metric: Metric, values: Vec<Option<f64>>| {
         let mut row = vec![name.to_owned()];
-        row.extend(values.iter().map(|value| value.map_or(NO_VALUE.into(), |v| figure(metric, v))));
+        row.extend(values.iter().map(|value| figure_of(metric, *value)));
         if let [measured, predicted] = values[..] {
             row.push(measured.zip(predicted).map_or(NO_VALUE.into(), |(m, p)| gap(metric, m, p)));
         }
@@ -46,7 +56,7 @@ pub(crate) fn flow_table(flow: &FlowResult) -> Table {
     Table { header, rows }
 }
 
-const RATES_AND_TIMES: [(&str, Metric); 8] = [
+pub(crate) const RATES_AND_TIMES: [(&str, Metric); 8] = [
     ("success rate", Metric::SuccessRate),
     ("throughput", Metric::Throughput),
     ("response time, mean", Metric::Mean),
@@ -76,6 +86,10 @@ pub(crate) fn group_table(result: &RunResult) -> Table {
     Table { header, rows: rows.collect() }
 }
 
+pub(crate) fn figure_of(metric: Metric, value: Option<f64>) -> String {
+    value.map_or(NO_VALUE.into(), |value| figure(metric, value))
+}
+
 pub(crate) fn figure(metric: Metric, value: f64) -> String {
     match metric {
         // Rounding must not turn "nearly all" into "all".
@@ -87,7 +101,7 @@ pub(crate) fn figure(metric: Metric, value: f64) -> String {
     }
 }
 
-fn gap(metric: Metric, measured: f64, predicted: f64) -> String {
+pub(crate) fn gap(metric: Metric, measured: f64, predicted: f64) -> String {
     let difference = measured - predicted;
     let sign = if difference < 0.0 { "-" } else { "+" };
     let relative = metric == Metric::Throughput || metric.is_response_time();

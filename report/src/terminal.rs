@@ -3,6 +3,7 @@
 use comfy_table::{CellAlignment, presets};
 use ebbtide_spec::outcome::RunResult;
 
+use crate::load::{capacity_table, ingest_table, mediator_table, stage_tables};
 use crate::prediction::{remarks, station_table};
 use crate::tables::{Table, describe_check, flow_table, group_table};
 
@@ -10,7 +11,9 @@ use crate::tables::{Table, describe_check, flow_table, group_table};
 pub fn summary(result: &RunResult) -> String {
     let mut blocks = vec![draw(group_table(result))];
     blocks.extend(result.flows.iter().map(flow_table).map(draw));
-    blocks.extend(station_table(result).map(draw));
+    blocks.extend(stage_tables(result).into_iter().map(draw));
+    let others = [ingest_table, mediator_table, capacity_table, station_table];
+    blocks.extend(others.into_iter().filter_map(|table| table(result)).map(draw));
     blocks.push(remarks(result).join("\n"));
     let checks = result.checks.iter().map(|check| {
         let mark = if check.passed { "ok    " } else { "FAILED" };

@@ -1,6 +1,7 @@
 //! The commands that make or take real load.
 
 mod capacity;
+mod metrics;
 mod progress;
 mod run;
 mod serve;

@@ -1,6 +1,6 @@
 //! `ebbtide run`.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use ebbtide_controller::local::Launcher;
@@ -12,6 +12,7 @@ use ebbtide_spec::outcome::{Finding, RunResult};
 use tokio::runtime::Runtime;
 use tokio_util::sync::CancellationToken;
 
+use super::metrics::{Metrics, parse_address};
 use super::progress::ProgressLine;
 use super::{runtime, signals};
 use crate::exit::{Ending, Failure};
@@ -43,6 +44,9 @@ pub struct AgentsArgs {
     /// An address of this host for devices to connect from. Each has its own range of ports.
     #[arg(long = "source", value_name = "IP", conflicts_with = "agents")]
     sources: Vec<IpAddr>,
+    /// Serve Prometheus metrics of the run while it lasts. A port alone is on 127.0.0.1.
+    #[arg(long, value_name = "[IP:]PORT", value_parser = parse_address)]
+    metrics: Option<SocketAddr>,
 }
 
 impl RunArgs {
@@ -61,6 +65,7 @@ pub struct Runner<'a> {
     /// Files that a scenario names are relative to this.
     directory: &'a Path,
     interrupted: CancellationToken,
+    metrics: Option<Metrics>,
 }
 
 impl<'a> Runner<'a> {
@@ -70,8 +75,9 @@ impl<'a> Runner<'a> {
         (launcher.agents, launcher.sources) = (agents.agents, agents.sources);
         let runtime = runtime()?;
         let interrupted = runtime.block_on(async { signals::shutdown() });
+        let metrics = agents.metrics.map(|at| runtime.block_on(Metrics::serve(at))).transpose()?;
         let directory = scenario_file.parent().unwrap_or(Path::new("."));
-        Ok(Self { runtime: Some(runtime), launcher, directory, interrupted })
+        Ok(Self { runtime: Some(runtime), launcher, directory, interrupted, metrics })
     }
 
     pub fn run(&mut self, scenario: &Scenario) -> Result<RunResult, RunError> {
@@ -85,7 +91,11 @@ impl<'a> Runner<'a> {
             Finding::doubt("interrupted", "The run was interrupted.")
         };
         let mut line = ProgressLine::new();
-        runtime.block_on(self.launcher.run(scenario, interruption, |progress| line.show(progress)))
+        let watch = |progress| {
+            line.show(progress);
+            self.metrics.iter().for_each(|metrics| metrics.show(&scenario.name, progress));
+        };
+        runtime.block_on(self.launcher.run(scenario, interruption, watch))
     }
 
     pub fn is_interrupted(&self) -> bool {

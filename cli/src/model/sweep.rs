@@ -8,7 +8,7 @@ use ebbtide_spec::outcome::RunResult;
 
 use crate::exit::{Ending, Failure, note, say};
 use crate::input::{ScenarioArgs, Setting, Source};
-use crate::output::{OutputArgs, publish};
+use crate::output::{OutputArgs, point_to_report, publish};
 
 pub const MAX_POINTS: usize = 1000;
 
@@ -174,10 +174,11 @@ impl Points {
             },
         );
         // A point that cannot be played does not cost the points before it.
-        let written = destination.write_files(&[("sweep.csv", sweep.csv())]);
+        let written = destination.write_sweep(&sweep);
         say(sweep.summary());
         written.map_err(Failure::no_result)?;
         say(format_args!("\nTable: {}", destination.directory().join("sweep.csv").display()));
+        point_to_report(&destination);
         played.map(|()| sweep.verdict())
     }
 }

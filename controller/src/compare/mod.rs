@@ -3,12 +3,13 @@
 mod gather;
 mod margins;
 mod pool;
+mod presence;
 mod queue_limit;
 mod reconcile;
 #[cfg(test)]
 mod tests;
 
-use ebbtide_model::{paired, warnings};
+use ebbtide_model::{paired, stations, warnings};
 use ebbtide_report::{findings, judge};
 use ebbtide_spec::Scenario;
 use ebbtide_spec::outcome::{Finding, Outcome, RunResult, Series, StageFlow, Verdict};
@@ -28,6 +29,10 @@ pub(crate) fn compare(scenario: &Scenario, gathered: Gathered, endings: Vec<Find
     let groups = result.groups.iter_mut().zip(gathered.groups).zip(predicted.scheduled);
     for ((group, (sent, activity)), scheduled) in groups {
         (group.scheduled, group.sent, group.activity) = (scheduled, sent, Some(activity));
+    }
+    for (index, group) in result.groups.iter_mut().enumerate() {
+        group.activity.get_or_insert_default().planned_online =
+            presence::planned(scenario, index, cut);
     }
     result.findings = endings;
     result.findings.extend(gathered.findings);
@@ -65,6 +70,7 @@ pub(crate) fn compare(scenario: &Scenario, gathered: Gathered, endings: Vec<Find
             Some(Outcome::new(reconciled.counts, seen.response_time, seen.deliveries, seconds));
         (flow.predicted, flow.evidence) = (Some(predicted), Some(reconciled.evidence));
     }
+    details.routes = stations(scenario);
     result.run = Some(details);
     result.findings.extend(findings::explain(scenario, &result));
     result.findings.extend(warnings(scenario));

@@ -1,16 +1,40 @@
-//! Estimates how many messages a broker keeps for an offline subscriber.
+//! Follows a broker's queues for offline subscribers, and estimates how many messages they hold.
 
 use std::collections::{BTreeMap, HashMap};
 
+use ebbtide_spec::outcome::Evidence;
 use ebbtide_spec::plan::Gate;
 use ebbtide_spec::{DeviceId, Scenario};
 
+/// What became of a message in such a queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Queued {
+    Delivered,
+    /// As the plan has it.
+    Expired,
+    /// Lost, though it did arrive.
+    Late,
+    Missing,
+    Other,
+}
+
+/// A message's wait for its receiver.
+pub(super) struct Wait {
+    pub until: f64,
+    /// Whether the queue had many expired messages at its head, and lost the first live one.
+    pub stalled: bool,
+}
+
 /// One receiver's current OFF period.
+#[derive(Default)]
 struct Absence {
     gate: Gate,
     ends: f64,
     kept: u64,
     lost: u64,
+    expired: u64,
+    /// Known from the first live message on.
+    stalled: Option<bool>,
 }
 
 /// OFF periods by the number of messages kept in them.
@@ -29,25 +53,33 @@ impl<'a> QueueLimits<'a> {
         Self { scenario, absences: HashMap::new(), periods }
     }
 
-    /// Notes a message that reached the broker at `sent`, and returns whether its receiver was away.
-    pub fn note(&mut self, receiver: DeviceId, sent: f64, lost: bool) -> bool {
+    /// Notes a message that reached the broker at `sent`, and returns its wait if it had one.
+    pub fn note(&mut self, receiver: DeviceId, sent: f64, queued: Queued) -> Option<Wait> {
         let group = &self.scenario.groups[receiver.group];
         if !group.qos.is_reliable() || (group.connectivity.is_none() && group.network.is_none()) {
-            return false;
+            return None;
         }
         let absence = self.absences.entry(receiver).or_insert_with(|| {
             let gate = self.scenario.plan(receiver, self.scenario.horizon()).online();
-            Absence { gate, ends: 0.0, kept: 0, lost: 0 }
+            Absence { gate, ..Absence::default() }
         });
         if absence.gate.seek(sent) {
-            return false;
+            return None;
         }
         if absence.ends != absence.gate.until() {
             absence.close(&mut self.periods[receiver.group]);
             absence.ends = absence.gate.until();
         }
-        *if lost { &mut absence.lost } else { &mut absence.kept } += 1;
-        true
+        *if queued == Queued::Missing { &mut absence.lost } else { &mut absence.kept } += 1;
+        match queued {
+            Queued::Expired => absence.expired += 1,
+            Queued::Other => {}
+            live => {
+                let stalls = live != Queued::Delivered && absence.expired >= Evidence::STALLING;
+                absence.stalled.get_or_insert(stalls);
+            }
+        }
+        Some(Wait { until: absence.ends, stalled: absence.stalled == Some(true) })
     }
 
     /// For each group, the limit, if losses set in at one number of messages and not at random.
@@ -70,7 +102,10 @@ impl<'a> QueueLimits<'a> {
 
 impl Absence {
     fn close(&mut self, periods: &mut [Periods; 2]) {
-        *periods[usize::from(self.lost > 0)].entry(self.kept).or_default() += 1;
-        (self.kept, self.lost) = (0, 0);
+        // A stalled queue would pass for one that holds as many messages as had expired.
+        if self.stalled != Some(true) {
+            *periods[usize::from(self.lost > 0)].entry(self.kept).or_default() += 1;
+        }
+        (self.kept, self.lost, self.expired, self.stalled) = (0, 0, 0, None);
     }
 }

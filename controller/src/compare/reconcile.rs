@@ -4,12 +4,15 @@ use ebbtide_agent::stage_at;
 use ebbtide_model::pubsub::Delivery;
 use ebbtide_proto::Receipt;
 use ebbtide_spec::outcome::{Counts, Evidence, Fate, Histogram};
-use ebbtide_spec::{DeviceId, Scenario};
+use ebbtide_spec::{DeviceId, Expiry, Protocol, Scenario};
 
 use super::Gathered;
 use super::margins::{Margins, Planned, missed};
 use super::pool::Pool;
-use super::queue_limit::QueueLimits;
+use super::queue_limit::{QueueLimits, Queued};
+
+/// Wall seconds. MQTT's expiry is rounded up to whole seconds, and a broker's clock may tick in them.
+const EXPIRY_GRACE: f64 = 2.0;
 
 #[derive(Clone, Default)]
 pub(super) struct Reconciled {
@@ -96,9 +99,28 @@ impl<'a> Reconciler<'a> {
         counts.add(fate);
         let lost = fate == Fate::Lost;
         evidence.lost_late += u64::from(lost && late);
-        if let Some(passage) = delivery.passage.filter(|_| !pooled && !group.role.is_direct()) {
-            let away = self.queue_limits.note(receiver, passage.sent, lost && !late);
-            evidence.lost_while_offline += u64::from(lost && away);
+        let queued = match (fate, predicted) {
+            (Fate::Lost, _) if late => Queued::Late,
+            (Fate::Lost, _) => Queued::Missing,
+            (Fate::Delivered, _) => Queued::Delivered,
+            (Fate::Expired, Fate::Expired) => Queued::Expired,
+            _ => Queued::Other,
+        };
+        if let Some(passage) = delivery.passage.filter(|_| !pooled && !group.role.is_direct())
+            && let Some(wait) = self.queue_limits.note(receiver, passage.sent, queued)
+        {
+            evidence.lost_while_offline += u64::from(lost);
+            evidence.lost_behind_expired += u64::from(lost && wait.stalled);
+            let (margin, scale) = (gathered.details.margin, self.scenario.time_scale.factor());
+            let discarded = job.deadline.max(passage.sent) + EXPIRY_GRACE * scale + margin;
+            if (discarded..gathered.earliest_cut - margin).contains(&wait.until)
+                && self.scenario.expiry == Expiry::Head
+                && self.scenario.groups[flow.from].protocol == Protocol::Mqtt5
+                && self.scenario.route(flow).count() == 1
+            {
+                evidence.stale += 1;
+                evidence.stale_delivered += u64::from(late);
+            }
         }
         if let Some(stage) = stage.map(|stage| &mut stages[stage]) {
             stage.measured.add(fate);

@@ -86,3 +86,9 @@ fn nothing_is_held_against_the_broker_where_an_agent_was_lost() {
         Counts { expected: 100, delivered: 20, unfinished: 80, ..Counts::default() }
     );
 }
+
+#[test]
+fn the_planned_presence_follows_the_script() {
+    let planned = presence::planned(&scenario(1), 1, 8.0);
+    assert_eq!((planned.step, planned.counts), (0.1, [&[1; 30][..], &[0; 30], &[1; 20]].concat()));
+}

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 pub use capacity::{Capacity, CapacityStep, StepOutcome};
 use serde::{Deserialize, Serialize};
 
-use super::{Histogram, Outcome, Series};
+use super::{Histogram, Outcome, Series, StationResult};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -25,6 +25,8 @@ pub struct RunDetails {
     pub agents: Vec<AgentDetails>,
     pub mediators: Vec<MediatorDetails>,
     pub stages: Vec<StageResult>,
+    /// For each flow, the model's stations on its way, with the load offered to them.
+    pub routes: Vec<Vec<StationResult>>,
     /// The search of which this run was the last step.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capacity: Option<Capacity>,
@@ -114,6 +116,8 @@ pub struct Activity {
     pub incidents: BTreeMap<String, BTreeMap<String, u64>>,
     /// Devices connected in the middle of each step, which is in scenario time.
     pub online: Series,
+    /// The same, as the plan has it.
+    pub planned_online: Series,
 }
 
 impl Activity {
@@ -159,4 +163,15 @@ pub struct Evidence {
     pub overdue: Histogram,
     /// The usual number of messages that a receiver got from one OFF period before losses began.
     pub queue_limit: Option<u64>,
+    /// Lost deliveries that waited in an offline receiver's queue behind many expired messages.
+    pub lost_behind_expired: u64,
+    /// Messages that the broker was told to discard well before their receiver came back.
+    pub stale: u64,
+    /// Those of them that it delivered.
+    pub stale_delivered: u64,
+}
+
+impl Evidence {
+    /// The fewest expired messages that a broker is known to stall behind.
+    pub const STALLING: u64 = 20;
 }

@@ -1,0 +1,94 @@
+//! `flows.csv` and `series.csv`. Times are scenario seconds, and an empty cell has no samples.
+
+use ebbtide_spec::Metric;
+use ebbtide_spec::outcome::{RunResult, Series};
+
+use super::slices;
+
+pub(crate) const METRICS: [Metric; 15] = {
+    use Metric::*;
+    [
+        SuccessRate,
+        Throughput,
+        Mean,
+        P50,
+        P90,
+        P99,
+        P999,
+        Max,
+        Delivered,
+        Expired,
+        Overflowed,
+        DroppedOffline,
+        Lost,
+        Unfinished,
+        Duplicates,
+    ]
+};
+
+const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
+
+/// One row for each side of each flow, and again for each stage.
+pub(crate) fn flows(result: &RunResult) -> String {
+    let mut header = ["from", "to", "stage", "side", "expected"].map(String::from).to_vec();
+    header.extend(METRICS.map(|metric| metric.to_string()));
+    let records = slices(result).into_iter().map(|slice| {
+        let flow = &result.flows[slice.flow];
+        let names = [&flow.from, &flow.to, slice.stage.unwrap_or_default(), slice.side];
+        let mut record = names.map(as_text).to_vec();
+        record.push(slice.outcome.counts.expected.to_string());
+        record.extend(METRICS.map(|metric| cell(slice.outcome.metric(metric))));
+        record
+    });
+    write([header].into_iter().chain(records))
+}
+
+/// One row for each step of each time series, up to the cut.
+pub(crate) fn series(result: &RunResult) -> String {
+    let mut records =
+        vec![["series", "from", "to", "start", "end", "count"].map(String::from).to_vec()];
+    let cut = result.run.as_ref().map_or(0.0, |run| run.cut);
+    let mut add = |name: &str, from: &str, to: &str, series: &Series| {
+        let edge = |index: usize| ((index as f64 * series.step).min(cut) * 1e9).round() / 1e9;
+        for (index, count) in series.counts.iter().enumerate().take_while(|(n, _)| edge(*n) < cut) {
+            let figures = [edge(index).to_string(), edge(index + 1).to_string(), count.to_string()];
+            records.push([[name, from, to].map(as_text), figures].concat());
+        }
+    };
+    for flow in &result.flows {
+        for (name, side) in
+            [("deliveries", &flow.measured), ("predictedDeliveries", &flow.predicted)]
+        {
+            side.iter().for_each(|side| add(name, &flow.from, &flow.to, &side.deliveries));
+        }
+    }
+    for group in &result.groups {
+        let Some(activity) = &group.activity else { continue };
+        add("online", &group.name, "", &activity.online);
+        add("plannedOnline", &group.name, "", &activity.planned_online);
+        add("confirmed", &group.name, "", &activity.confirmed);
+    }
+    write(records)
+}
+
+pub(crate) fn cell(value: Option<f64>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+/// Keeps a spreadsheet from running a user's name as a formula.
+pub(crate) fn as_text(text: &str) -> String {
+    if text.starts_with(FORMULA_STARTS) { format!("'{text}") } else { text.into() }
+}
+
+/// Undoes [`as_text`].
+pub(crate) fn from_text(cell: &str) -> String {
+    cell.strip_prefix('\'').unwrap_or(cell).into()
+}
+
+pub(crate) fn write(records: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut writer = csv::WriterBuilder::new().flexible(true).from_writer(Vec::new());
+    for record in records {
+        writer.write_record(record).expect("a Vec takes all");
+    }
+    String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
+}

@@ -1,0 +1,61 @@
+//! `histograms.hlog`, an HdrHistogram interval log. Values are nanoseconds.
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::time::{Duration, UNIX_EPOCH};
+
+use ebbtide_spec::outcome::{Histogram, RunResult};
+use hdrhistogram::serialization::V2DeflateSerializer;
+use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
+
+use super::slices;
+use crate::{load, settings};
+
+/// Each stage is an interval, or else the whole window is. So a tag's intervals add up to its total.
+pub(crate) fn log(result: &RunResult) -> String {
+    let slices = slices(result);
+    let staged = slices.iter().any(|slice| slice.stage.is_some());
+    let flows = slices.into_iter().filter(|slice| slice.stage.is_some() == staged).map(|slice| {
+        let flow = &result.flows[slice.flow];
+        (tag(&[slice.side, &flow.from, &flow.to]), slice.span, &slice.outcome.histogram)
+    });
+    let window = settings::window(result);
+    let groups = load::ingest(result)
+        .map(|(group, times)| (tag(&["confirmed", &group.name]), window.clone(), times));
+    let mut intervals: Vec<(String, Range<f64>, &Histogram)> = groups.chain(flows).collect();
+    intervals.sort_by(|a, b| a.1.start.total_cmp(&b.1.start));
+
+    let duration =
+        |seconds: f64| Duration::try_from_secs_f64(seconds.min(1e11)).unwrap_or_default();
+    let wall = |seconds: f64| duration(seconds / settings::time_scale(result));
+    let start = UNIX_EPOCH + duration(result.run.as_ref().map_or(0.0, |run| run.started_at));
+    let (mut bytes, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
+    let mut writer = IntervalLogWriterBuilder::new()
+        .add_comment("[Histogram log format version 1.3]")
+        .with_start_time(start)
+        .with_base_time(start)
+        .with_max_value_divisor(1e6)
+        .begin_log_with(&mut bytes, &mut serializer)
+        .expect("a Vec takes all");
+    for (tag, span, times) in intervals {
+        let (start, length) = (wall(span.start), wall(span.end - span.start));
+        writer
+            .write_histogram(times.hdr(), start, length, Tag::new(&tag))
+            .expect("a Vec takes all");
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// The format has no quoting, so names are percent-encoded.
+fn tag(parts: &[&str]) -> String {
+    let encode = |part: &&str| {
+        part.bytes().fold(String::new(), |mut text, byte| {
+            let _ = match byte.is_ascii_alphanumeric() || b"-_.".contains(&byte) {
+                true => write!(text, "{}", char::from(byte)),
+                false => write!(text, "%{byte:02X}"),
+            };
+            text
+        })
+    };
+    parts.iter().map(encode).collect::<Vec<_>>().join("/")
+}

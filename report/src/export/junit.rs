@@ -1,0 +1,72 @@
+//! `junit.xml`: a test case for each check, and one for the verdict.
+
+use std::collections::HashMap;
+
+use askama::Template;
+use ebbtide_spec::outcome::{CheckKind, FlowResult, RunResult, Verdict};
+
+use crate::settings::time_scale;
+use crate::tables::describe_check;
+
+#[derive(Template)]
+#[template(path = "junit.xml")]
+pub(crate) struct Suite<'a> {
+    pub name: &'a str,
+    pub seconds: f64,
+    pub cases: Vec<Case>,
+    pub output: String,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Case {
+    /// Holds no figure, so that a CI server can follow the case from run to run.
+    pub name: String,
+    pub verdict: Verdict,
+    pub message: String,
+}
+
+impl Suite<'_> {
+    fn count(&self, verdict: Verdict) -> usize {
+        self.cases.iter().filter(|case| case.verdict == verdict).count()
+    }
+
+    /// XML has no way to write most control characters.
+    pub fn xml(&self) -> String {
+        let illegal = |c| matches!(c, '\0'..='\x08' | '\x0b' | '\x0c' | '\x0e'..='\x1f' | '\u{fffe}' | '\u{ffff}');
+        self.to_string().replace(illegal, "\u{fffd}") + "\n"
+    }
+}
+
+impl Case {
+    /// The verdict, with the reasons for it.
+    pub fn of_verdict(name: String, result: &RunResult) -> Self {
+        let failed = result.checks.iter().filter(|check| !check.passed);
+        let findings = result.findings.iter().map(|f| format!("[{}] {}", f.code, f.message));
+        let reasons = failed.map(|check| describe_check(result, check)).chain(findings);
+        let lines: Vec<_> = [result.verdict.to_string()].into_iter().chain(reasons).collect();
+        Self { name, verdict: result.verdict, message: lines.join("\n") }
+    }
+}
+
+pub(crate) fn junit(result: &RunResult) -> String {
+    let mut cases = vec![Case::of_verdict("verdict".into(), result)];
+    let mut seen = HashMap::<String, usize>::new();
+    for check in &result.checks {
+        let flow = check.flow.and_then(|index| result.flows.get(index));
+        let kind = match check.kind {
+            CheckKind::Check => "check",
+            CheckKind::Tolerance => "tolerance",
+            CheckKind::Reliability => "reliability",
+        };
+        let flow = flow.map_or("no flow".into(), FlowResult::label);
+        let name = format!("{flow}: {} {kind}", check.metric);
+        let name = match *seen.entry(name.clone()).and_modify(|n| *n += 1).or_insert(1) {
+            1 => name,
+            repeat => format!("{name} {repeat}"),
+        };
+        let verdict = if check.passed { Verdict::Pass } else { Verdict::Fail };
+        cases.push(Case { name, verdict, message: describe_check(result, check) });
+    }
+    let seconds = result.run.as_ref().map_or(0.0, |run| run.cut / time_scale(result));
+    Suite { name: &result.scenario, seconds, cases, output: crate::summary(result) }.xml()
+}

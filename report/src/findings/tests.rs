@@ -1,0 +1,78 @@
+//! The rules at their edges, on made-up figures. The binary's tests have real faults.
+
+use ebbtide_spec::outcome::{Counts, Fate, Histogram, RunDetails, Series};
+
+use super::*;
+
+/// A thousand deliveries, of which the n-th takes `time(n)` or is lost.
+fn outcome(time: impl Fn(u32) -> Option<f64>) -> Option<Outcome> {
+    let (mut counts, mut times) = (Counts::default(), Histogram::default());
+    for time in (0..1000).map(time) {
+        counts.add(time.map_or(Fate::Lost, |_| Fate::Delivered));
+        time.into_iter().for_each(|time| times.record(time));
+    }
+    Some(Outcome::new(counts, times, Series::default(), 1.0))
+}
+
+fn codes(time: impl Fn(u32) -> Option<f64>, change: impl Fn(&mut RunResult)) -> Vec<String> {
+    let scenario = Scenario::parse(
+        "{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {name: t}, spec: {duration: 1s,
+          groups: [{name: a, role: publisher, topic: t, rate: 1}, {name: b, role: subscriber, topic: t}]}}",
+    )
+    .unwrap();
+    let mut result = RunResult::new(&scenario);
+    (result.run, result.groups[0].scheduled) = (Some(RunDetails::default()), 1000);
+    let flow = &mut result.flows[0];
+    (flow.measured, flow.predicted) = (outcome(time), outcome(|_| Some(0.0002)));
+    flow.evidence = Some(Evidence::default());
+    change(&mut result);
+    explain(&scenario, &result).into_iter().map(|finding| finding.code).collect()
+}
+
+#[test]
+fn only_waits_that_end_at_40_ms_are_put_down_to_nagle() {
+    let spread_to = |longest: f64| codes(|n| Some(longest * f64::from(n) / 1e3), |_| {});
+    assert_eq!(spread_to(0.043), ["nagle-delay"]);
+    assert_eq!(spread_to(0.1), ["unexplained-gap"]);
+    assert_eq!(spread_to(0.02), ["unexplained-gap"]);
+    assert!(spread_to(0.004).is_empty());
+    let one_pause = |n| Some(if n < 50 { f64::from(n) / 1e3 } else { 0.0002 });
+    assert!(codes(one_pause, |_| {}).is_empty());
+}
+
+#[test]
+fn a_cause_explains_no_more_losses_than_it_can_have_made() {
+    let corrupted = |count| {
+        codes(
+            |n| (n >= 100).then_some(0.0002),
+            |result| {
+                let activity = result.groups[1].activity.insert(Activity::default());
+                activity.add_incident("corrupted-payload", "bad checksum", count);
+            },
+        )
+    };
+    assert_eq!(corrupted(100), ["corrupted-payload"]);
+    assert_eq!(corrupted(10), ["corrupted-payload", "unexplained-gap"]);
+}
+
+#[test]
+fn a_run_that_was_cut_short_blames_no_gap_on_the_broker() {
+    assert!(codes(|_| Some(1.0), |result| result.partial = true).is_empty());
+}
+
+#[test]
+fn misses_within_the_margin_are_named_once_they_make_a_gap() {
+    let missing = |count, near_edge| {
+        codes(
+            |_| Some(0.0002),
+            |result| {
+                let flow = &mut result.flows[0];
+                flow.measured.as_mut().unwrap().counts.delivered -= count;
+                flow.evidence.as_mut().unwrap().near_edge = near_edge;
+            },
+        )
+    };
+    assert!(missing(10, 10).is_empty());
+    assert_eq!(missing(70, 70), ["missed-near-edges"]);
+    assert_eq!(missing(70, 0), ["unexplained-gap"]);
+}
