@@ -4,6 +4,7 @@ mod accounting;
 mod capacity;
 mod distributed;
 mod faults;
+mod findings;
 mod patterns;
 mod reference;
 mod stages;
