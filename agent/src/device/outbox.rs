@@ -54,6 +54,8 @@ pub(super) struct Outbox {
     next_enters_uplink: f64,
     queue: VecDeque<Planned>,
     backlog: Option<Backlog>,
+    /// The latest time at which the way was shut. What was due by then is late by no fault of ours.
+    last_shut: f64,
     /// Each flow that the messages belong to, with the deliveries that one makes.
     audiences: Box<[(usize, u64)]>,
     settled: bool,
@@ -90,6 +92,7 @@ impl Outbox {
             next_enters_uplink: f64::INFINITY,
             queue: VecDeque::new(),
             backlog: None,
+            last_shut: f64::NEG_INFINITY,
             audiences: audiences.collect(),
             settled: false,
         };
@@ -108,6 +111,9 @@ impl Outbox {
     ) -> bool {
         self.end_wait(moment.now);
         let more = (0..BATCH).all(|_| self.step(moment, reachable, &mut offer));
+        if !reachable {
+            self.last_shut = moment.now;
+        }
         if !reachable || (self.queue.is_empty() && !more) {
             self.backlog = None;
         } else if !more {
@@ -167,7 +173,7 @@ impl Outbox {
             return false;
         }
         let Some(message) = self.take_due(moment) else { return false };
-        if message.counted {
+        if message.counted && message.due > self.last_shut {
             let excused = self.backlog.as_ref().map_or(0.0, |backlog| backlog.excused);
             let lag = moment.script.wall_seconds(moment.now - message.due - excused);
             moment.tally.groups[self.group].activity.send_lag.record(lag);

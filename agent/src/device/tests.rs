@@ -193,3 +193,11 @@ fn lifetime_zero_expires_what_waited_for_the_subscriber() {
         script("duration: 10s, warmup: 0s", "rate: 10, arrivals: periodic, lifetime: 0", sleeper);
     assert_eq!(play(&script).flows[0].status.delivered, 80);
 }
+
+#[test]
+fn a_backlog_that_an_outage_prolongs_is_no_lag_of_the_generator() {
+    let outage = "network: {script: [online 5s, offline 3s], repeat: false}";
+    let group = &publish(outage, 8.0, Wire::default()).groups[0];
+    assert_eq!(group.status.sent, 100);
+    assert!(group.activity.send_lag.max() < 0.011);
+}
