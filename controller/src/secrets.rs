@@ -5,8 +5,8 @@ use std::io::Read;
 use std::path::Path;
 
 use ebbtide_connector::Composer;
+use ebbtide_spec::Scenario;
 use ebbtide_spec::wire::{Need, Source, Vault, needs};
-use ebbtide_spec::{Login, Scenario};
 
 use crate::RunError;
 
@@ -31,11 +31,6 @@ impl Secrets {
     /// `key` is that of a [`Need`].
     pub fn insert(&mut self, key: String, value: Vec<u8>) {
         self.0.insert(key, value);
-    }
-
-    pub fn set_login(&mut self, broker: &str, login: Login) {
-        self.insert(format!("{broker}/username"), login.username.into());
-        self.insert(format!("{broker}/password"), login.password.into());
     }
 
     /// Finds a malformed payload file or header before any agent is involved.

@@ -82,6 +82,12 @@ impl<'a> Reconciler<'a> {
             }
             (_, None) => predicted,
         };
+        if let (Some(Receipt::Expired | Receipt::DroppedOffline), Some(planned)) =
+            (receipt, &planned)
+        {
+            // It came just after an OFF edge, and the receiver's own stations did the rest.
+            evidence.near_edge += u64::from(self.margins.blame(planned) != Fate::Lost);
+        }
         if pooled && fate == Fate::Lost {
             fate = match group.qos.is_reliable() {
                 _ if late => Fate::Expired,
