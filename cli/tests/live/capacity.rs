@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::support::{EBBTIDE, Running};
+use crate::support::{EBBTIDE, Running, steadily};
 
 const RATE: f64 = 400.0;
 
@@ -45,19 +45,21 @@ fn serve(mut client: TcpStream, free_at: &Mutex<Instant>) -> std::io::Result<()>
 
 #[test]
 fn it_finds_the_rate_of_a_throttled_server_within_five_percent() {
-    let spec = format!(
-        "duration: 5s\ndrain: 1s\nchecks: [{{metric: p99, max: 3s}}]\ngroups:
-        - {{name: phones, role: client, count: 10, topic: work, rate: 15, arrivals: periodic, timeout: 3s,
-            window: 20, body: {{template: the end}}}}
-        - {{name: service, role: server, topic: work, url: '{}'}}",
-        throttled_server()
-    );
-    let ended = Running::start_with(Command::new(EBBTIDE), "capacity", &spec, &[]).finish();
-    assert_eq!(ended.code, 0);
-    for figure in ["load", "measuredKnee"] {
-        let found = ended.number(&format!("/run/capacity/{figure}"));
-        assert!((found / RATE - 1.0).abs() <= 0.05, "{figure}: {found}");
-    }
-    assert_eq!(ended.result["run"]["capacity"]["confirmed"], true);
-    assert!(ended.output.contains("the target saturated"));
+    steadily(|| {
+        let spec = format!(
+            "duration: 5s\ndrain: 1s\nchecks: [{{metric: p99, max: 3s}}]\ngroups:
+            - {{name: phones, role: client, count: 10, topic: work, rate: 15, arrivals: periodic, timeout: 3s,
+                window: 20, body: {{template: the end}}}}
+            - {{name: service, role: server, topic: work, url: '{}'}}",
+            throttled_server()
+        );
+        let ended = Running::start_with(Command::new(EBBTIDE), "capacity", &spec, &[]).finish();
+        assert_eq!(ended.code, 0);
+        for figure in ["load", "measuredKnee"] {
+            let found = ended.number(&format!("/run/capacity/{figure}"));
+            assert!((found / RATE - 1.0).abs() <= 0.05, "{figure}: {found}");
+        }
+        assert_eq!(ended.result["run"]["capacity"]["confirmed"], true);
+        assert!(ended.output.contains("the target saturated"));
+    });
 }

@@ -2,7 +2,7 @@
 
 use ebbtide_peers::{Authority, libcoap, mosquitto, nginx, rabbitmq, redis};
 
-use crate::support::{Ended, Running, run};
+use crate::support::{Ended, Running, run, steadily};
 
 fn shipped(name: &str) -> String {
     let path = format!("{}/../scenarios/patterns/{name}.yaml", env!("CARGO_MANIFEST_DIR"));
@@ -33,7 +33,9 @@ macro_rules! patterns {
     ($($test:ident: $file:literal over $protocols:expr;)*) => {$(
         #[test]
         fn $test() {
-            $protocols.iter().for_each(|protocol| assert_near_the_model(&over(&shipped($file), protocol)));
+            for protocol in $protocols {
+                steadily(|| assert_near_the_model(&over(&shipped($file), protocol)));
+            }
         }
     )*};
 }
@@ -53,46 +55,54 @@ fn on(url: &str, spec: &str) -> String {
 
 #[test]
 fn subscriptions_that_come_and_go_match_the_model() {
-    let broker = mosquitto("");
-    assert_near_the_model(&on(&broker.url("mqtt"), &shipped("publish-subscribe-stream")));
+    steadily(|| {
+        let broker = mosquitto("");
+        assert_near_the_model(&on(&broker.url("mqtt"), &shipped("publish-subscribe-stream")));
+    });
 }
 
 #[test]
 fn rabbitmq_matches_the_model() {
-    let broker = rabbitmq();
-    for file in ["publish-subscribe", "sync"] {
-        assert_near_the_model(&on(&broker.url("amqp"), &over(&shipped(file), "amqp")));
-    }
+    steadily(|| {
+        let broker = rabbitmq();
+        for file in ["publish-subscribe", "sync"] {
+            assert_near_the_model(&on(&broker.url("amqp"), &over(&shipped(file), "amqp")));
+        }
+    });
 }
 
 #[test]
 fn the_tuple_space_matches_the_model() {
-    let space = redis(&[]);
-    for file in ["tuple-space-read", "tuple-space-take"] {
-        assert_near_the_model(
-            &shipped(file).replace("redis://127.0.0.1:6379", &space.url("redis")),
-        );
-    }
+    steadily(|| {
+        let space = redis(&[]);
+        for file in ["tuple-space-read", "tuple-space-take"] {
+            assert_near_the_model(
+                &shipped(file).replace("redis://127.0.0.1:6379", &space.url("redis")),
+            );
+        }
+    });
 }
 
 #[test]
 fn a_tuple_space_that_forgets_is_found_out() {
-    let space = redis(&[]);
-    let running = Running::start(
-        &format!(
-            "duration: 4s\nbrokers: [{{name: space, url: '{}'}}]\ngroups:
-            - {{name: phones, role: writer, topic: jobs, rate: 50}}
-            - {{name: worker, role: taker, topic: jobs, rate: 400, timeout: 100ms,
-                connectivity: {{script: [offline 3s], repeat: false}}}}",
-            space.url("redis")
-        ),
-        &[],
-    );
-    let running = running.measuring();
-    let mut flush = std::process::Command::new("redis-cli");
-    ebbtide_peers::output(flush.args(["-p", &space.port().to_string(), "flushall"]));
-    let ended = running.finish();
-    assert!(ended.code == 1 && ended.measured("lost") >= 20.0);
+    steadily(|| {
+        let space = redis(&[]);
+        let running = Running::start(
+            &format!(
+                "duration: 4s\nbrokers: [{{name: space, url: '{}'}}]\ngroups:
+                - {{name: phones, role: writer, topic: jobs, rate: 50}}
+                - {{name: worker, role: taker, topic: jobs, rate: 400, timeout: 100ms,
+                    connectivity: {{script: [offline 3s], repeat: false}}}}",
+                space.url("redis")
+            ),
+            &[],
+        );
+        let running = running.measuring();
+        let mut flush = std::process::Command::new("redis-cli");
+        ebbtide_peers::output(flush.args(["-p", &space.port().to_string(), "flushall"]));
+        let ended = running.finish();
+        assert!(ended.code == 1 && ended.measured("lost") >= 20.0);
+    });
 }
 
 fn assert_all_delivered(ended: &Ended) {
@@ -105,60 +115,68 @@ fn assert_all_delivered(ended: &Ended) {
 
 #[test]
 fn a_shared_subscription_expects_each_message_once_across_agents() {
-    let broker = mosquitto("");
-    let ended = run(&format!(
-        "duration: 2s\nagents: {{count: 2}}\nbrokers: [{{name: edge, url: '{}'}}]\ngroups:
-        - {{name: cars, role: publisher, count: 5, topic: 'cars/{{i}}', rate: 20, arrivals: periodic}}
-        - {{name: workers, role: subscriber, count: 4, topic: '$share/pool/cars/+'}}",
-        broker.url("mqtt")
-    ));
-    assert_all_delivered(&ended);
-    assert_eq!((ended.measured("expected"), ended.measured("duplicates")), (200.0, 0.0));
+    steadily(|| {
+        let broker = mosquitto("");
+        let ended = run(&format!(
+            "duration: 2s\nagents: {{count: 2}}\nbrokers: [{{name: edge, url: '{}'}}]\ngroups:
+            - {{name: cars, role: publisher, count: 5, topic: 'cars/{{i}}', rate: 20, arrivals: periodic}}
+            - {{name: workers, role: subscriber, count: 4, topic: '$share/pool/cars/+'}}",
+            broker.url("mqtt")
+        ));
+        assert_all_delivered(&ended);
+        assert_eq!((ended.measured("expected"), ended.measured("duplicates")), (200.0, 0.0));
+    });
 }
 
 #[test]
 fn requests_to_servers_that_are_not_ours_are_measured_and_their_errors_lost() {
-    let (web, coap) =
-        (nginx("", "location /ok { return 200 fine; } location /bad { return 500; }"), libcoap());
-    let pair = |name: &str, url: String, more: &str| {
-        format!(
-            "\n- {{name: {name}, role: client, count: 3, topic: {name}, rate: 10, {more}}}\
-             \n- {{name: {name}-server, role: server, topic: {name}, url: '{url}'}}"
-        )
-    };
-    let groups = [
-        pair("ok", web.url("http"), "timeout: 2s"),
-        pair("ok-too", web.url("http"), ""),
-        pair("resource", coap.url("coap"), "timeout: 2s, method: PUT"),
-    ];
-    assert_all_delivered(&run(&format!("duration: 2s\ngroups:{}", groups.concat())));
-    let ended =
-        run(&format!("duration: 2s\ngroups:{}", pair("bad", web.url("http"), "timeout: 2s")));
-    assert!(ended.code == 1 && ended.measured("lost") == ended.measured("expected"));
-    assert!(ended.finding("message-refused").unwrap().contains("status 500"));
+    steadily(|| {
+        let (web, coap) = (
+            nginx("", "location /ok { return 200 fine; } location /bad { return 500; }"),
+            libcoap(),
+        );
+        let pair = |name: &str, url: String, more: &str| {
+            format!(
+                "\n- {{name: {name}, role: client, count: 3, topic: {name}, rate: 10, {more}}}\
+                 \n- {{name: {name}-server, role: server, topic: {name}, url: '{url}'}}"
+            )
+        };
+        let groups = [
+            pair("ok", web.url("http"), "timeout: 2s"),
+            pair("ok-too", web.url("http"), ""),
+            pair("resource", coap.url("coap"), "timeout: 2s, method: PUT"),
+        ];
+        assert_all_delivered(&run(&format!("duration: 2s\ngroups:{}", groups.concat())));
+        let ended =
+            run(&format!("duration: 2s\ngroups:{}", pair("bad", web.url("http"), "timeout: 2s")));
+        assert!(ended.code == 1 && ended.measured("lost") == ended.measured("expected"));
+        assert!(ended.finding("message-refused").unwrap().contains("status 500"));
+    });
 }
 
 #[test]
 fn json_bodies_travel_over_tls_with_a_certificate_for_each_device() {
-    let authority = Authority::default();
-    let (server, devices) =
-        (authority.issue("broker"), ["car0", "car1"].map(|name| authority.issue(name)));
-    let (ca, path) = (authority.path(), |path: &std::path::Path| path.display().to_string());
-    let broker = mosquitto(&format!(
-        "cafile {}\ncertfile {}\nkeyfile {}\nrequire_certificate true",
-        path(&ca),
-        path(&server.certificate),
-        path(&server.key)
-    ));
-    let [certificate, key] =
-        [&devices[0].certificate, &devices[0].key].map(|file| path(file).replace("car0", "car{i}"));
-    let tls = format!("tls: {{certFile: '{certificate}', keyFile: '{key}'}}");
-    assert_all_delivered(&run(&format!(
-        "duration: 2s\nbrokers: [{{name: edge, url: '{}', tls: {{caFile: '{}'}}}}]\ngroups:
-        - {{name: cars, role: publisher, count: 2, topic: 'cars/{{i}}', rate: 10, {tls},
-            body: {{template: '{{\"car\": {{{{i}}}}, \"trace\": \"{{{{header}}}}\"}}'}}}}
-        - {{name: app, role: subscriber, topic: 'cars/+', {tls}}}",
-        broker.url("mqtts"),
-        path(&ca)
-    )));
+    steadily(|| {
+        let authority = Authority::default();
+        let (server, devices) =
+            (authority.issue("broker"), ["car0", "car1"].map(|name| authority.issue(name)));
+        let (ca, path) = (authority.path(), |path: &std::path::Path| path.display().to_string());
+        let broker = mosquitto(&format!(
+            "cafile {}\ncertfile {}\nkeyfile {}\nrequire_certificate true",
+            path(&ca),
+            path(&server.certificate),
+            path(&server.key)
+        ));
+        let [certificate, key] = [&devices[0].certificate, &devices[0].key]
+            .map(|file| path(file).replace("car0", "car{i}"));
+        let tls = format!("tls: {{certFile: '{certificate}', keyFile: '{key}'}}");
+        assert_all_delivered(&run(&format!(
+            "duration: 2s\nbrokers: [{{name: edge, url: '{}', tls: {{caFile: '{}'}}}}]\ngroups:
+            - {{name: cars, role: publisher, count: 2, topic: 'cars/{{i}}', rate: 10, {tls},
+                body: {{template: '{{\"car\": {{{{i}}}}, \"trace\": \"{{{{header}}}}\"}}'}}}}
+            - {{name: app, role: subscriber, topic: 'cars/+', {tls}}}",
+            broker.url("mqtts"),
+            path(&ca)
+        )));
+    });
 }

@@ -13,7 +13,7 @@ use ebbtide_peers::Direction::{self, ToClient, ToServer};
 use ebbtide_peers::{Peer, free_port, mosquitto};
 use proxy::Packet;
 
-use crate::support::{EBBTIDE, Ended, Running, run};
+use crate::support::{EBBTIDE, Ended, Running, run, steadily};
 
 const WELL_CONFIGURED: &str = "max_queued_messages 0\nmax_inflight_messages 0";
 
@@ -56,229 +56,254 @@ fn codes(ended: &Ended) -> Vec<&str> {
     codes
 }
 
-/// Runs until the findings are exactly `expected`. Only a run in which this host is seen to have
-/// held the agent up is given another try, so a wrong finding on a quiet host fails at once.
 #[track_caller]
 fn assert_finds(expected: &[&str], spec: &str) -> Ended {
-    for _ in 0..3 {
-        let ended = run(spec);
-        if codes(&ended) == expected {
-            return ended;
-        }
-        let stall = ended.number("/run/agents/0/longestStall");
-        assert!(stall > 0.03, "found {:?} and not {expected:?}", codes(&ended));
-    }
-    panic!("three runs did not find {expected:?}, on a host that kept stalling");
+    let ended = run(spec);
+    assert_eq!(codes(&ended), expected);
+    ended
 }
 
 #[test]
 fn ten_seeds_on_a_well_configured_broker_raise_none() {
-    let seed = |seed: u32| {
-        let broker = mosquitto(WELL_CONFIGURED);
-        let protocol = ["mqtt5", "mqtt311"][seed as usize % 2];
-        let qos = [1, 2, 1, 0, 2][seed as usize % 5];
-        let publisher =
-            format!("qos: {}, lifetime: 1s, network: {{online: 2s, offline: 300ms}}", qos.max(1));
-        let subscriber = format!(
-            "protocol: {protocol}, qos: {qos}, connectivity: {{online: 'uniform(500ms, 1500ms)', offline: 1500ms}}"
-        );
-        // The brokers share their cores with other tests, and can be slow to accept.
-        let spec = format!("duration: 5s\nmargin: 250ms\nseed: {seed}");
-        // Among five devices, one missed backlog would be a real gap of over 2%.
-        let spec = pairs(&broker.url("mqtt"), &spec, &publisher, &subscriber);
-        let spec = spec.replace("count: 5", "count: 15").replace("rate: 20", "rate: 4");
-        let ended = assert_finds(&[], &spec);
-        assert!(ended.code == 0 && ended.measured("delivered") > 50.0);
-    };
-    for seeds in [1..=5, 6..=10] {
-        thread::scope(|scope| seeds.for_each(|n| drop(scope.spawn(move || seed(n)))));
-    }
+    steadily(|| {
+        let seed = |seed: u32| {
+            let broker = mosquitto(WELL_CONFIGURED);
+            let protocol = ["mqtt5", "mqtt311"][seed as usize % 2];
+            let qos = [1, 2, 1, 0, 2][seed as usize % 5];
+            let publisher = format!(
+                "qos: {}, lifetime: 1s, network: {{online: 2s, offline: 300ms}}",
+                qos.max(1)
+            );
+            let subscriber = format!(
+                "protocol: {protocol}, qos: {qos}, connectivity: {{online: 'uniform(500ms, 1500ms)', offline: 1500ms}}"
+            );
+            // The brokers share their cores with other tests, and can be slow to accept.
+            let spec = format!("duration: 5s\nmargin: 250ms\nseed: {seed}");
+            // Among five devices, one missed backlog would be a real gap of over 2%.
+            let spec = pairs(&broker.url("mqtt"), &spec, &publisher, &subscriber);
+            let spec = spec.replace("count: 5", "count: 15").replace("rate: 20", "rate: 4");
+            let ended = assert_finds(&[], &spec);
+            assert!(ended.code == 0 && ended.measured("delivered") > 50.0);
+        };
+        for seeds in [1..=5, 6..=10] {
+            thread::scope(|scope| seeds.for_each(|n| drop(scope.spawn(move || seed(n)))));
+        }
+    });
 }
 
 #[test]
 fn sessions_that_are_not_kept() {
-    let (_broker, url) = faulty(ToServer, |mut packet| {
-        const CLEAN_START: u8 = 2;
-        if packet.first == Packet::CONNECT {
-            packet.body[7] |= CLEAN_START;
-        }
-        vec![packet]
+    steadily(|| {
+        let (_broker, url) = faulty(ToServer, |mut packet| {
+            const CLEAN_START: u8 = 2;
+            if packet.first == Packet::CONNECT {
+                packet.body[7] |= CLEAN_START;
+            }
+            vec![packet]
+        });
+        let ended = assert_finds(
+            &["session-not-kept"],
+            &pairs(&url, "duration: 2s\ndrain: 1s", "", &away(1)),
+        );
+        assert!(ended.code == 1 && ended.measured("lost") > 50.0);
     });
-    let ended =
-        assert_finds(&["session-not-kept"], &pairs(&url, "duration: 2s\ndrain: 1s", "", &away(1)));
-    assert!(ended.code == 1 && ended.measured("lost") > 50.0);
 }
 
 #[test]
 fn expiry_that_is_ignored_and_expiry_that_is_late() {
-    let extended = |seconds: u8, code| {
-        let (_broker, url) = faulty(ToServer, move |mut packet| {
-            if packet.is_load() {
-                // The identifier, the length of the properties, and then the expiry's own.
-                let at = packet.after_topic() + 3;
-                assert_eq!(packet.body[at], 2);
-                packet.body[at + 4] += seconds;
-            }
-            vec![packet]
+    steadily(|| {
+        let extended = |seconds: u8, code| {
+            let (_broker, url) = faulty(ToServer, move |mut packet| {
+                if packet.is_load() {
+                    // The identifier, the length of the properties, and then the expiry's own.
+                    let at = packet.after_topic() + 3;
+                    assert_eq!(packet.body[at], 2);
+                    packet.body[at + 4] += seconds;
+                }
+                vec![packet]
+            });
+            let ended = assert_finds(
+                &[code],
+                &pairs(&url, "duration: 6500ms", "lifetime: 500ms", &away(6)),
+            );
+            assert!(ended.code == 0 && ended.number("/flows/0/evidence/overdue/max") > 2.5);
+        };
+        thread::scope(|scope| {
+            scope.spawn(|| extended(200, "expiry-ignored"));
+            extended(3, "expiry-late");
         });
-        let ended =
-            assert_finds(&[code], &pairs(&url, "duration: 6500ms", "lifetime: 500ms", &away(6)));
-        assert!(ended.code == 0 && ended.number("/flows/0/evidence/overdue/max") > 2.5);
-    };
-    thread::scope(|scope| {
-        scope.spawn(|| extended(200, "expiry-ignored"));
-        extended(3, "expiry-late");
     });
 }
 
 #[test]
 fn a_queue_that_stalls_behind_expired_messages() {
-    let broker = mosquitto("max_queued_messages 0\nmax_inflight_messages 20");
-    // The publishers fall silent, since each further message would move the queue on.
-    let publisher =
-        "lifetime: 1s, connectivity: {script: [online 5200ms, offline 1m], repeat: false}";
-    let subscriber = format!("protocol: mqtt311, {}", away(5));
-    let ended = assert_finds(
-        &["queue-stalled"],
-        &pairs(&broker.url("mqtt"), "duration: 5500ms", publisher, &subscriber),
-    );
-    assert!(
-        ended.code == 1
-            && ended.finding("queue-stalled").unwrap().contains("max_inflight_messages")
-    );
+    steadily(|| {
+        let broker = mosquitto("max_queued_messages 0\nmax_inflight_messages 20");
+        // The publishers fall silent, since each further message would move the queue on.
+        let publisher =
+            "lifetime: 1s, connectivity: {script: [online 5200ms, offline 1m], repeat: false}";
+        let subscriber = format!("protocol: mqtt311, {}", away(5));
+        let ended = assert_finds(
+            &["queue-stalled"],
+            &pairs(&broker.url("mqtt"), "duration: 5500ms", publisher, &subscriber),
+        );
+        assert!(
+            ended.code == 1
+                && ended.finding("queue-stalled").unwrap().contains("max_inflight_messages")
+        );
+    });
 }
 
 #[test]
 fn a_qos_downgrade() {
-    let broker = mosquitto("max_qos 1");
-    let ended = assert_finds(
-        &["qos-downgraded"],
-        &pairs(&broker.url("mqtt"), "duration: 1s", "qos: 2", "qos: 2"),
-    );
-    assert!(ended.finding("qos-downgraded").unwrap().contains("QoS 1"));
+    steadily(|| {
+        let broker = mosquitto("max_qos 1");
+        let ended = assert_finds(
+            &["qos-downgraded"],
+            &pairs(&broker.url("mqtt"), "duration: 1s", "qos: 2", "qos: 2"),
+        );
+        assert!(ended.finding("qos-downgraded").unwrap().contains("QoS 1"));
+    });
 }
 
 #[test]
 fn duplicates_are_a_finding_only_at_qos_2() {
-    let with_a_copy = |packet: Packet| {
-        let (mut copy, identifier) =
-            (Packet { first: 0x30, ..packet.clone() }, packet.after_topic());
-        copy.body.drain(identifier..identifier + 2);
-        vec![packet, copy]
-    };
-    let (_broker, url) = faulty(ToClient, every_tenth(with_a_copy));
-    for (qos, expected) in [("qos: 2", &["duplicates-at-qos2"][..]), ("qos: 1", &[])] {
-        let ended = assert_finds(expected, &pairs(&url, "duration: 1s", qos, qos));
-        assert!(ended.measured("duplicates") >= 5.0);
-    }
+    steadily(|| {
+        let with_a_copy = |packet: Packet| {
+            let (mut copy, identifier) =
+                (Packet { first: 0x30, ..packet.clone() }, packet.after_topic());
+            copy.body.drain(identifier..identifier + 2);
+            vec![packet, copy]
+        };
+        let (_broker, url) = faulty(ToClient, every_tenth(with_a_copy));
+        for (qos, expected) in [("qos: 2", &["duplicates-at-qos2"][..]), ("qos: 1", &[])] {
+            let ended = assert_finds(expected, &pairs(&url, "duration: 1s", qos, qos));
+            assert!(ended.measured("duplicates") >= 5.0);
+        }
+    });
 }
 
 #[test]
 fn reordering() {
-    let (mut seen, mut held) = (0, None);
-    let (_broker, url) = faulty(ToClient, move |packet| {
-        seen += u32::from(packet.is_load());
-        match packet.is_load() {
-            true if seen == 3 => Vec::from_iter(held.replace(packet)),
-            true => [packet].into_iter().chain(held.take()).collect(),
-            false => vec![packet],
-        }
+    steadily(|| {
+        let (mut seen, mut held) = (0, None);
+        let (_broker, url) = faulty(ToClient, move |packet| {
+            seen += u32::from(packet.is_load());
+            match packet.is_load() {
+                true if seen == 3 => Vec::from_iter(held.replace(packet)),
+                true => [packet].into_iter().chain(held.take()).collect(),
+                false => vec![packet],
+            }
+        });
+        let ended =
+            assert_finds(&["reordered"], &pairs(&url, "duration: 2s", "arrivals: periodic", ""));
+        assert!(ended.finding("reordered").unwrap().contains(": 5 messages"));
     });
-    let ended =
-        assert_finds(&["reordered"], &pairs(&url, "duration: 2s", "arrivals: periodic", ""));
-    assert!(ended.finding("reordered").unwrap().contains(": 5 messages"));
 }
 
 #[test]
 fn corrupted_payloads() {
-    let flip = |mut packet: Packet| {
-        *packet.body.last_mut().unwrap() ^= 1;
-        vec![packet]
-    };
-    let (_broker, url) = faulty(ToClient, every_tenth(flip));
-    let ended = assert_finds(
-        &["corrupted-payload"],
-        &pairs(&url, "duration: 1s\ndrain: 1s", "arrivals: periodic", ""),
-    );
-    assert_eq!((ended.code, ended.measured("lost")), (1, 10.0));
+    steadily(|| {
+        let flip = |mut packet: Packet| {
+            *packet.body.last_mut().unwrap() ^= 1;
+            vec![packet]
+        };
+        let (_broker, url) = faulty(ToClient, every_tenth(flip));
+        let ended = assert_finds(
+            &["corrupted-payload"],
+            &pairs(&url, "duration: 1s\ndrain: 1s", "arrivals: periodic", ""),
+        );
+        assert_eq!((ended.code, ended.measured("lost")), (1, 10.0));
+    });
 }
 
 #[test]
 fn losses_with_no_known_cause_are_unexplained() {
-    let (_broker, url) = faulty(ToClient, every_tenth(|_| Vec::new()));
-    let ended = assert_finds(
-        &["unexplained-gap"],
-        &pairs(&url, "duration: 1s\ndrain: 1s", "arrivals: periodic", ""),
-    );
-    assert!(ended.finding("unexplained-gap").unwrap().contains(": 10 deliveries"));
+    steadily(|| {
+        let (_broker, url) = faulty(ToClient, every_tenth(|_| Vec::new()));
+        let ended = assert_finds(
+            &["unexplained-gap"],
+            &pairs(&url, "duration: 1s\ndrain: 1s", "arrivals: periodic", ""),
+        );
+        assert!(ended.finding("unexplained-gap").unwrap().contains(": 10 deliveries"));
+    });
 }
 
 #[test]
 fn the_nagle_plateau() {
-    let broker = mosquitto("set_tcp_nodelay false");
-    let spec = pairs(&broker.url("mqtt"), "duration: 8s", "qos: 2", "qos: 2");
-    assert_finds(&["nagle-delay"], &spec.replace("rate: 20", "rate: 60"));
+    steadily(|| {
+        let broker = mosquitto("set_tcp_nodelay false");
+        let spec = pairs(&broker.url("mqtt"), "duration: 8s", "qos: 2", "qos: 2");
+        assert_finds(&["nagle-delay"], &spec.replace("rate: 20", "rate: 60"));
+    });
 }
 
 #[test]
 fn a_saturated_broker_with_receivers_and_without() {
-    let throttled = || {
-        let turn = Arc::new(Mutex::new(()));
-        faulty(ToServer, move |packet| {
-            if packet.is_load() {
-                let _turn = turn.lock().unwrap();
-                sleep(Duration::from_millis(16));
+    steadily(|| {
+        let throttled = || {
+            let turn = Arc::new(Mutex::new(()));
+            faulty(ToServer, move |packet| {
+                if packet.is_load() {
+                    let _turn = turn.lock().unwrap();
+                    sleep(Duration::from_millis(16));
+                }
+                vec![packet]
+            })
+        };
+        thread::scope(|scope| {
+            for receivers in [true, false] {
+                scope.spawn(move || {
+                    let (_broker, url) = throttled();
+                    let spec = pairs(&url, "duration: 3s\ndrain: 10s", "arrivals: periodic", "");
+                    let spec = if receivers { &spec } else { spec.rsplit_once('\n').unwrap().0 };
+                    let ended = run(spec);
+                    let message = ended.finding("broker-saturated").unwrap();
+                    assert!(
+                        message.contains("of the 100 due")
+                            && ended.finding("unexplained-gap").is_none()
+                    );
+                });
             }
-            vec![packet]
-        })
-    };
-    thread::scope(|scope| {
-        for receivers in [true, false] {
-            scope.spawn(move || {
-                let (_broker, url) = throttled();
-                let spec = pairs(&url, "duration: 3s\ndrain: 10s", "arrivals: periodic", "");
-                let spec = if receivers { &spec } else { spec.rsplit_once('\n').unwrap().0 };
-                let ended = run(spec);
-                let message = ended.finding("broker-saturated").unwrap();
-                assert!(
-                    message.contains("of the 100 due")
-                        && ended.finding("unexplained-gap").is_none()
-                );
-            });
-        }
+        });
     });
 }
 
 #[test]
 fn connections_that_take_long_miss_what_is_sent_meanwhile() {
-    let (_broker, url) = faulty(ToClient, |packet| {
-        if packet.first == Packet::CONNACK {
-            sleep(Duration::from_millis(250));
-        }
-        vec![packet]
+    steadily(|| {
+        let (_broker, url) = faulty(ToClient, |packet| {
+            if packet.first == Packet::CONNACK {
+                sleep(Duration::from_millis(250));
+            }
+            vec![packet]
+        });
+        let subscriber = "qos: 0, connectivity: {online: fixed(900ms), offline: fixed(100ms)}";
+        let spec = |margin| {
+            pairs(&url, &format!("duration: 2s\ndrain: 1s\nmargin: {margin}"), "", subscriber)
+        };
+        assert_finds(&["missed-near-edges"], &spec("400ms"));
+        assert_finds(&["slow-reconnects"], &spec("20ms"));
     });
-    let subscriber = "qos: 0, connectivity: {online: fixed(900ms), offline: fixed(100ms)}";
-    let spec =
-        |margin| pairs(&url, &format!("duration: 2s\ndrain: 1s\nmargin: {margin}"), "", subscriber);
-    assert_finds(&["missed-near-edges"], &spec("400ms"));
-    assert_finds(&["slow-reconnects"], &spec("20ms"));
 }
 
 #[test]
 fn agents_that_are_far_away_have_uncertain_clocks() {
-    let broker = mosquitto(WELL_CONFIGURED);
-    let agents = [free_port(), free_port()].map(|port| {
-        Peer::start(port, |_| {
-            let mut agent = Command::new(EBBTIDE);
-            agent.args(["agent", "--listen", &format!("127.0.0.1:{port}")]);
-            agent
-        })
+    steadily(|| {
+        let broker = mosquitto(WELL_CONFIGURED);
+        let agents = [free_port(), free_port()].map(|port| {
+            Peer::start(port, |_| {
+                let mut agent = Command::new(EBBTIDE);
+                agent.args(["agent", "--listen", &format!("127.0.0.1:{port}")]);
+                agent
+            })
+        });
+        let far = |agent: &Peer| {
+            format!("--agent={}", proxy::slow(agent.address(), Duration::from_millis(15)))
+        };
+        let spec = pairs(&broker.url("mqtt"), "duration: 1s", "agents: 1", "agents: 1");
+        let ended = Running::start(&spec, &[&far(&agents[0]), &far(&agents[1])]).finish();
+        assert!(ended.finding("uncertain-clocks").is_some());
+        assert!(ended.number("/run/agents/0/clockUncertainty") >= 0.015);
     });
-    let far = |agent: &Peer| {
-        format!("--agent={}", proxy::slow(agent.address(), Duration::from_millis(15)))
-    };
-    let spec = pairs(&broker.url("mqtt"), "duration: 1s", "agents: 1", "agents: 1");
-    let ended = Running::start(&spec, &[&far(&agents[0]), &far(&agents[1])]).finish();
-    assert!(ended.finding("uncertain-clocks").is_some());
-    assert!(ended.number("/run/agents/0/clockUncertainty") >= 0.015);
 }

@@ -3,6 +3,7 @@
 mod hosts;
 mod mosquitto;
 mod process;
+mod steady;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -11,6 +12,7 @@ pub use hosts::Hosts;
 pub use mosquitto::{Mosquitto, free_port};
 pub use process::{Process, wait_until};
 use serde_json::Value;
+pub use steady::steadily;
 use tempfile::TempDir;
 
 pub const EBBTIDE: &str = env!("CARGO_BIN_EXE_ebbtide");
@@ -59,6 +61,7 @@ impl Running {
         let ended =
             Ended { code, output: self.process.output(), result, out, _folder: self.folder };
         println!("{}", ended.output);
+        steady::note_disturbance(&ended);
         ended.assert_exact_accounting();
         ended
     }
