@@ -286,6 +286,10 @@ impl Player {
         }
         self.connection.close().await;
         let _turn = stage.turn().await;
+        // Many agents leaving at once can overflow a broker's listen backlog.
+        if self.connection.forget().await.is_ok() {
+            return Ok(());
+        }
         self.connection.forget().await
     }
 }
