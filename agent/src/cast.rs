@@ -23,6 +23,7 @@ pub(crate) struct Cast<'a> {
     venues: &'a Venues,
     tasks: &'a mut JoinSet<()>,
     preparing: mpsc::Sender<()>,
+    players: Vec<Player>,
     /// The listening halves of mediators, until their other halves can dial.
     inlets: HashMap<usize, Box<dyn Link>>,
     /// By the group that dials and the device that listens.
@@ -39,10 +40,16 @@ impl<'a> Cast<'a> {
         preparing: mpsc::Sender<()>,
     ) -> Self {
         let (script, inlets, peers) = (&troupe.stage.script, HashMap::new(), HashMap::new());
-        Self { troupe, script, venues, tasks, preparing, inlets, peers, producers: None }
+        let players = Vec::new();
+        Self { troupe, script, venues, tasks, preparing, players, inlets, peers, producers: None }
     }
 
-    /// Starts a device if it listens.
+    /// Those cast since the last call.
+    pub fn take_players(&mut self) -> Vec<Player> {
+        std::mem::take(&mut self.players)
+    }
+
+    /// Casts a device if it listens.
     pub fn open_port(&mut self, id: DeviceId) -> Result<(), String> {
         let (script, address) = (self.script, self.venues.host.address);
         let group = &script.scenario.groups[id.group];
@@ -70,14 +77,14 @@ impl<'a> Cast<'a> {
                 script,
                 &mut lock(&self.troupe.tally),
             );
-            self.start(id, Box::new(producer), (link, endpoint));
+            self.add(id, Box::new(producer), (link, endpoint));
         } else {
-            self.start(id, receiving(id, script), (link, endpoint));
+            self.add(id, receiving(id, script), (link, endpoint));
         }
         Ok(())
     }
 
-    /// Starts a device unless it listens.
+    /// Casts a device unless it listens.
     pub async fn dial(&mut self, id: DeviceId, directory: &Directory) -> Result<(), String> {
         let (script, troupe) = (self.script, self.troupe);
         let group = &script.scenario.groups[id.group];
@@ -94,10 +101,10 @@ impl<'a> Cast<'a> {
                     || script.scenario.groups[peer.group].wire.external
                 {
                     true => {
-                        self.start(id, Box::new(Asker::new(id, Some(peer), script, tally)), wired)
+                        self.add(id, Box::new(Asker::new(id, Some(peer), script, tally)), wired)
                     }
                     false => {
-                        self.start(id, Box::new(Sender::new(id, Some(peer), script, tally)), wired)
+                        self.add(id, Box::new(Sender::new(id, Some(peer), script, tally)), wired)
                     }
                 }
             }
@@ -107,7 +114,7 @@ impl<'a> Cast<'a> {
                 self.producers.get_or_insert_with(|| producers(&script.scenario)).remove(&id);
             for producer in producers.unwrap_or_default() {
                 let wired = self.wire(id, Some(producer), directory, |_| {}).await?;
-                self.start(
+                self.add(
                     id,
                     Box::new(Consumer::new(id, producer, receiver.clone(), script)),
                     wired,
@@ -121,7 +128,7 @@ impl<'a> Cast<'a> {
                 role if role.polls() => Box::new(Asker::new(id, None, script, tally)),
                 _ => receiving(id, script),
             };
-            self.start(id, device, wired);
+            self.add(id, device, wired);
         }
         Ok(())
     }
@@ -194,9 +201,8 @@ impl<'a> Cast<'a> {
         Ok((link(endpoint.clone(), identity), endpoint))
     }
 
-    fn start(&mut self, id: DeviceId, device: Box<dyn Device>, (link, endpoint): Wired) {
-        let player = Player::new(id.group, device, link, endpoint);
-        self.tasks.spawn(player.live(self.troupe.clone(), self.preparing.clone()));
+    fn add(&mut self, id: DeviceId, device: Box<dyn Device>, (link, endpoint): Wired) {
+        self.players.push(Player::new(id.group, device, link, endpoint));
     }
 }
 

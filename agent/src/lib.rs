@@ -1,7 +1,8 @@
 //! Plays device timelines through connectors, and records what happens.
 //!
-//! Each device is a state machine without I/O (`device`), driven by one task (`player`). The tasks
-//! of a thread share one `tally`. A `run` owns the threads, and `service` offers it over gRPC.
+//! Each device is a state machine without I/O (`device`), which a `player` joins to its connection.
+//! The players of a thread share one `scheduler` and one `tally`. A `run` owns the threads, and
+//! `service` offers it over gRPC.
 
 mod cast;
 mod clock;
@@ -12,8 +13,10 @@ pub mod ledger;
 pub mod limits;
 mod mediating;
 mod player;
+mod prefetch;
 mod probe;
 mod run;
+mod scheduler;
 mod service;
 mod stage;
 mod tally;
@@ -21,3 +24,9 @@ mod venues;
 
 pub use service::{Agent, ListenError};
 pub use tally::stage_at;
+
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,7 +1,5 @@
 //! Drives one device over its connection: connect, wait for the start, play, leave.
 
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -12,15 +10,15 @@ use ebbtide_connector::{
 };
 use ebbtide_spec::Protocol;
 use ebbtide_spec::outcome::incident;
-use tokio::sync::mpsc;
-use tokio::time::{Sleep, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::clock::Clock;
 use crate::device::{Device, Moment, Outlet};
+use crate::prefetch::prefetch;
 use crate::stage::{Stage, lock};
 use crate::tally::{GroupTally, Tally, stage_at};
 
-/// Rounds in one poll, after which the other devices get their turn.
+/// Rounds in one turn, after which the other devices get theirs.
 const ROUNDS: usize = 256;
 pub(crate) const STRAGGLERS: Duration = Duration::from_millis(250);
 
@@ -35,8 +33,6 @@ pub(crate) struct Player {
     group: usize,
     connection: Connection,
     endpoint: Arc<Endpoint>,
-    /// Never moves back, even when the clock is corrected.
-    now: f64,
     presence: Presence,
     peer_returned: f64,
     /// Whether the device has been connected in the run itself, and not only for its preparation.
@@ -52,151 +48,133 @@ impl Player {
         device: Box<dyn Device>,
         link: Box<dyn Link>,
         endpoint: Arc<Endpoint>,
-    ) -> Box<Self> {
-        Box::new(Self {
+    ) -> Self {
+        Self {
             device,
             group,
             connection: Connection::new(link),
             endpoint,
-            now: 0.0,
             presence: Presence::Online,
             peer_returned: f64::NEG_INFINITY,
             has_joined: false,
             connected: false,
             unreachable: false,
-        })
-    }
-
-    /// Drops `preparing` once the device is ready for the start. The steps that run once are
-    /// boxed, so that a playing device holds only what playing needs.
-    pub async fn live(mut self: Box<Self>, troupe: Arc<Troupe>, preparing: mpsc::Sender<()>) {
-        Box::pin(self.prepare(&troupe)).await;
-        drop(preparing);
-        let mut cues = troupe.stage.cue.subscribe();
-        let leave_by = loop {
-            let (clock, leave_by) = {
-                let cue = cues.borrow_and_update();
-                (cue.clock, cue.leave_by)
-            };
-            match (clock, leave_by) {
-                (None, Some(leave_by)) => break leave_by,
-                (Some(clock), Some(leave_by)) => {
-                    self.finish(&troupe, &clock);
-                    break leave_by;
-                }
-                (None, None) => tokio::select! {
-                    _ = cues.changed() => {}
-                    event = self.connection.get() => self.idle(&troupe, event),
-                },
-                (Some(clock), None) => {
-                    let mut timer = pin!(sleep_until(clock.instant(0.0)));
-                    let play =
-                        poll_fn(|context| self.poll_play(&troupe, &clock, timer.as_mut(), context));
-                    tokio::select! {
-                        biased;
-                        () = play => troupe.stage.stop(None),
-                        _ = cues.changed() => {}
-                    }
-                }
-            }
-        };
-        let late = || Fault::broken("the broker was too slow");
-        let left = Box::pin(timeout_at(leave_by, self.leave(&troupe.stage))).await;
-        if let Err(fault) = left.unwrap_or_else(|_| Err(late()))
-            && self.endpoint.qos.is_reliable()
-            && self.endpoint.protocol.has_broker()
-        {
-            lock(&troupe.tally).groups[self.group].incident(incident::SESSION_LEFT, &fault.reason);
         }
     }
 
     /// Every device connects once, so that subscriptions exist and bad settings show before the
     /// start. Those that begin offline then go away again.
-    async fn prepare(&mut self, troupe: &Troupe) {
+    pub async fn prepared(mut self, troupe: &Troupe) -> Self {
         let stage = &troupe.stage;
         self.presence = self.device.presence(0.0);
         self.has_joined = self.presence == Presence::Online;
         if let Some(peer) = self.device.peer() {
             self.peer_returned = peer.returned(0.0);
             if peer.is_away(0.0) {
-                return self.connection.want(self.presence);
+                self.connection.want(self.presence);
+                return self;
             }
         }
         let connect = async {
             let _turn = stage.turn().await;
             let mut early = Vec::new();
             self.connection.connect(|event| early.push(event)).await?;
-            early.into_iter().chain([Event::Connected]).for_each(|event| self.idle(troupe, event));
+            early
+                .into_iter()
+                .chain([Event::Connected])
+                .for_each(|event| self.handle_early(troupe, event));
             if self.presence != Presence::Online {
                 self.connection.close().await;
-                self.idle(troupe, Event::Closed);
+                self.handle_early(troupe, Event::Closed);
             }
             Ok(())
         };
         let connected = tokio::select! {
             biased;
-            () = stage.stopped() => return,
+            () = stage.stopped() => Ok(()),
             connected = connect => connected,
         };
         if let Err(fault) = connected {
             stage.stop(Some(stage.describe(self.group, &self.endpoint.url, &fault)));
         }
+        self
     }
 
-    fn idle(&mut self, troupe: &Troupe, event: Event) {
+    /// A turn before the start.
+    pub fn idle(&mut self, troupe: &Troupe, context: &mut Context) {
+        for _ in 0..ROUNDS {
+            let Poll::Ready(event) = self.connection.poll_get(context) else { return };
+            self.handle_early(troupe, event);
+        }
+        context.waker().wake_by_ref();
+    }
+
+    fn handle_early(&mut self, troupe: &Troupe, event: Event) {
         let tally = &mut lock(&troupe.tally);
         self.handle(event, &mut Moment { now: 0.0, script: &troupe.stage.script, tally }, None);
     }
 
-    /// Ready at the horizon.
-    fn poll_play(
-        &mut self,
-        troupe: &Troupe,
-        clock: &Clock,
-        mut timer: Pin<&mut Sleep>,
-        context: &mut Context,
-    ) -> Poll<()> {
-        let script = &troupe.stage.script;
-        let mut moment = Moment { now: self.now, script, tally: &mut lock(&troupe.tally) };
-        self.now = self.now.max(clock.now());
+    pub fn prefetch(&self) {
+        prefetch(&*self.device);
+        prefetch(self.connection.link());
+    }
+
+    /// Best a while after [`Player::prefetch`], since it reads what that fetches.
+    pub fn prefetch_parts(&self) {
+        self.device.prefetch_parts();
+    }
+
+    /// Posts what is due, and returns whether more is.
+    pub fn post(&mut self, moment: &mut Moment, clock: &Clock) -> bool {
+        self.device.advance(moment, &mut Wire(&mut self.connection, Some(clock)))
+    }
+
+    /// Writes what was posted, for a player that was not woken. An event calls for a whole turn.
+    pub fn write(&mut self, context: &mut Context) -> Poll<Event> {
+        self.connection.poll_posted(context)
+    }
+
+    /// When the next turn is due, or `None` if the connection has something new to do. `moment`
+    /// must be that of the posting, and what was posted must be written: it gets out before an
+    /// outage.
+    pub fn rest(&mut self, moment: &mut Moment) -> Option<f64> {
+        (!self.follow_presence(moment)).then(|| self.device.next_wake(moment.now))
+    }
+
+    /// Moves `moment` on, since the bytes may have come after the clock was read.
+    pub fn receive(&mut self, event: Event, moment: &mut Moment, clock: &Clock) {
+        moment.catch_up(clock);
+        self.handle(event, moment, Some(clock));
+    }
+
+    /// A whole turn, which moves `moment` on. Returns when the next is due.
+    pub fn play(&mut self, moment: &mut Moment, clock: &Clock, context: &mut Context) -> f64 {
         for _ in 0..ROUNDS {
-            if self.now >= script.horizon {
-                return Poll::Ready(());
+            if !moment.catch_up(clock) {
+                return f64::INFINITY;
             }
-            moment.now = self.now;
-            let more =
-                self.device.advance(&mut moment, &mut Wire(&mut self.connection, Some(clock)));
-            // Polled before the presence changes, so that what was due before an outage gets out.
-            if let Poll::Ready(event) = self.connection.poll_get(context) {
-                // The bytes may have come after the clock was read.
-                self.now = self.now.max(clock.now()).min(script.horizon);
-                moment.now = self.now;
-                self.handle(event, &mut moment, Some(clock));
-                continue;
+            let more = self.post(moment, clock);
+            match self.connection.poll_get(context) {
+                Poll::Ready(event) => self.receive(event, moment, clock),
+                Poll::Pending => match self.rest(moment) {
+                    Some(due) if !more => return due,
+                    _ => {}
+                },
             }
-            if !(self.follow_presence(&mut moment.tally.groups[self.group]) || more) {
-                let wake = clock.instant(self.device.next_wake(self.now).min(script.horizon));
-                if timer.deadline() != wake {
-                    timer.as_mut().reset(wake);
-                }
-                if timer.as_mut().poll(context).is_pending() {
-                    return Poll::Pending;
-                }
-            }
-            self.now = self.now.max(clock.now());
         }
         // A device that is never idle still has to go offline on time.
-        self.follow_presence(&mut moment.tally.groups[self.group]);
+        self.follow_presence(moment);
         context.waker().wake_by_ref();
-        Poll::Pending
+        f64::INFINITY
     }
 
     /// Returns whether the connection has something new to do.
-    fn follow_presence(&mut self, tally: &mut GroupTally) -> bool {
-        let presence = self.device.presence(self.now);
+    fn follow_presence(&mut self, moment: &mut Moment) -> bool {
+        let (now, tally) = (moment.now, &mut moment.tally.groups[self.group]);
+        let presence = self.device.presence(now);
         let mut changed = std::mem::replace(&mut self.presence, presence) != presence;
         if let Some(peer) = self.device.peer() {
-            let returned = peer.returned(self.now);
+            let returned = peer.returned(now);
             if std::mem::replace(&mut self.peer_returned, returned) != returned {
                 changed = true;
                 // Starting afresh spares the wait for a retransmission timer.
@@ -267,16 +245,22 @@ impl Player {
         }
     }
 
-    fn finish(&mut self, troupe: &Troupe, clock: &Clock) {
-        let script = &troupe.stage.script;
-        let now = self.now.max(clock.now()).min(script.horizon);
-        let tally = &mut *lock(&troupe.tally);
-        (tally.earliest_cut, tally.latest_cut) =
-            (tally.earliest_cut.min(now), tally.latest_cut.max(now));
-        self.device.finish(&mut Moment { now, script, tally });
+    pub fn finish(&mut self, moment: &mut Moment) {
+        self.device.finish(moment);
     }
 
-    async fn leave(&mut self, stage: &Stage) -> Result<(), Fault> {
+    pub async fn leave(mut self, troupe: Arc<Troupe>, by: Instant) {
+        let late = || Fault::broken("the broker was too slow");
+        let left = timeout_at(by, self.forget(&troupe.stage)).await;
+        if let Err(fault) = left.unwrap_or_else(|_| Err(late()))
+            && self.endpoint.qos.is_reliable()
+            && self.endpoint.protocol.has_broker()
+        {
+            lock(&troupe.tally).groups[self.group].incident(incident::SESSION_LEFT, &fault.reason);
+        }
+    }
+
+    async fn forget(&mut self, stage: &Stage) -> Result<(), Fault> {
         if !self.connection.is_connected() {
             self.connection.want(Presence::Cut);
         }

@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::device::Script;
 
 /// Unplanned connects under way at once, which stays below brokers' listen backlogs.
-const HANDSHAKES: usize = 32;
+pub(crate) const HANDSHAKES: usize = 32;
 
 /// Where each device of the run that listens does so.
 pub(crate) type Directory = Arc<HashMap<DeviceId, SocketAddr>>;

@@ -19,6 +19,9 @@ pub(crate) struct Tally {
     /// For each stage, the times that first connects and later ones took.
     pub connects: Vec<[Histogram; 2]>,
     pub mediators: Vec<MediatorOutcome>,
+    /// While messages are posted ahead of their writes: the group and the lag so far of each.
+    pub held_lags: Vec<(usize, f64)>,
+    pub holds_lags: bool,
     pub busy_until: f64,
     pub earliest_cut: f64,
     pub latest_cut: f64,
@@ -70,6 +73,8 @@ impl Tally {
             pooled: HashMap::new(),
             connects: vec![Default::default(); stages],
             mediators: Vec::new(),
+            held_lags: Vec::new(),
+            holds_lags: false,
             busy_until: 0.0,
             earliest_cut: f64::INFINITY,
             latest_cut: 0.0,
@@ -93,6 +98,19 @@ impl Tally {
         match receiver {
             Some(_) => open(),
             None => *self.pooled.entry((flow, sender)).or_insert_with(open),
+        }
+    }
+
+    pub fn note_lag(&mut self, group: usize, seconds: f64) {
+        match self.holds_lags {
+            true => self.held_lags.push((group, seconds)),
+            false => self.groups[group].activity.send_lag.record(seconds),
+        }
+    }
+
+    pub fn record_held_lags(&mut self) {
+        for (group, seconds) in self.held_lags.drain(..) {
+            self.groups[group].activity.send_lag.record(seconds);
         }
     }
 

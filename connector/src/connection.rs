@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
@@ -62,6 +62,10 @@ impl Connection {
         if let State::BackingOff(_) = self.state {
             (self.state, self.failures) = (State::Closed, 0);
         }
+    }
+
+    pub fn link(&self) -> &dyn Link {
+        &*self.link
     }
 
     pub fn is_connected(&self) -> bool {
@@ -124,14 +128,25 @@ impl Connection {
             }
             _ => {}
         }
-        let event = ready!(self.link.poll_get(context));
+        self.link.poll_get(context).map(|event| self.follow(event))
+    }
+
+    /// See [`Link::poll_posted`].
+    pub fn poll_posted(&mut self, context: &mut Context) -> Poll<Event> {
+        if !(self.is_connected() && self.wanted == Presence::Online) {
+            return self.poll_get(context);
+        }
+        self.link.poll_posted(context).map(|event| self.follow(event))
+    }
+
+    fn follow(&mut self, event: Event) -> Event {
         match event {
             Event::Connected => self.state = State::Connected,
             Event::Closed => (self.state, self.failures) = (State::Closed, 0),
             Event::Failed(_) => self.back_off(),
             _ => {}
         }
-        Poll::Ready(event)
+        event
     }
 
     /// Cancel-safe.

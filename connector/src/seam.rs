@@ -12,7 +12,7 @@ pub const RESERVED_TAGS: u64 = u64::MAX - 0xFFFF;
 /// One device's end of a protocol. It outlives its connections, and keeps a reliable session's
 /// state between them.
 ///
-/// Only [`Link::poll_get`] does I/O, so call it after every other method until it is pending.
+/// Only polling does I/O, so call [`Link::poll_get`] after every other method until it is pending.
 pub trait Link: Send {
     /// Starts to connect a closed link. Ends in [`Event::Connected`] or [`Event::Failed`].
     fn open(&mut self);
@@ -52,6 +52,12 @@ pub trait Link: Send {
     }
 
     fn poll_get(&mut self, context: &mut Context) -> Poll<Event>;
+
+    /// A cheaper `poll_get`, for when the last one was pending with this waker, which has not been
+    /// woken since.
+    fn poll_posted(&mut self, context: &mut Context) -> Poll<Event> {
+        self.poll_get(context)
+    }
 }
 
 /// Names something that a peer asked, for as long as its connection lasts.

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 
@@ -91,6 +92,21 @@ impl Transport {
             Self::Plain(stream) => stream,
             Self::Layered(stream) => stream.as_mut(),
         })
+    }
+
+    /// Writes at once if it can, which spares a look at the runtime's cold record of the socket.
+    /// What is left is for [`Transport::poll_send`].
+    pub fn try_send(&mut self, output: &mut BytesMut) -> io::Result<()> {
+        if let Self::Plain(stream) = self
+            && !output.is_empty()
+        {
+            match SockRef::from(&*stream).send(output) {
+                Ok(written) => output.advance(written),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     /// Writes as much of `output` as the stream takes.

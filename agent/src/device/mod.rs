@@ -24,6 +24,7 @@ pub(crate) use sender::Sender;
 pub(crate) use server::Server;
 pub(crate) use stream::{Consumer, Producer};
 
+use crate::clock::Clock;
 use crate::tally::Tally;
 
 /// One moment of a run, as a device sees it.
@@ -31,6 +32,14 @@ pub(crate) struct Moment<'a> {
     pub now: f64,
     pub script: &'a Script,
     pub tally: &'a mut Tally,
+}
+
+impl Moment<'_> {
+    /// Moves on to the clock's time, never back, and returns false at the horizon.
+    pub fn catch_up(&mut self, clock: &Clock) -> bool {
+        self.now = self.now.max(clock.now()).min(self.script.horizon);
+        self.now < self.script.horizon
+    }
 }
 
 /// A device's side of its connection.
@@ -61,6 +70,9 @@ pub(crate) trait Device: Send {
     fn peer(&mut self) -> Option<&mut Peer> {
         None
     }
+
+    /// Prefetches what a turn uses outside the device's own memory.
+    fn prefetch_parts(&self) {}
 }
 
 /// The kind of an incident, and its reason.

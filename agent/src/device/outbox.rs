@@ -9,6 +9,7 @@ use ebbtide_spec::outcome::incident;
 
 use super::{Moment, Script};
 use crate::header::Header;
+use crate::prefetch::prefetch;
 use crate::tally::Tally;
 
 /// Without a `buffer`, what does not fit in this many stays in the plan, which takes no memory.
@@ -125,6 +126,11 @@ impl Outbox {
         more
     }
 
+    pub fn prefetch_parts(&self) {
+        prefetch(&*self.plan);
+        prefetch(&*self.audiences);
+    }
+
     /// Whether the uplink holds a message.
     pub fn is_busy(&self, now: f64) -> bool {
         !self.queue.is_empty() || self.next_enters_uplink <= now
@@ -176,7 +182,7 @@ impl Outbox {
         if message.counted && message.due > self.last_shut {
             let excused = self.backlog.as_ref().map_or(0.0, |backlog| backlog.excused);
             let lag = moment.script.wall_seconds(moment.now - message.due - excused);
-            moment.tally.groups[self.group].activity.send_lag.record(lag);
+            moment.tally.note_lag(self.group, lag);
         }
         if full {
             self.give_up(message, moment);

@@ -15,6 +15,7 @@ use ebbtide_spec::{DeviceId, Expiry, Interaction, Role};
 use super::gates::Gates;
 use super::outbox::{Offer, Outbox, Planned};
 use super::{Device, Moment, Outlet, Peer, Script};
+use crate::prefetch::prefetch;
 use crate::tally::Tally;
 
 /// At the end of a run, a confirmation that has been owed this long counts as withheld.
@@ -204,5 +205,10 @@ impl Device for Sender {
 
     fn peer(&mut self) -> Option<&mut Peer> {
         self.peer.as_deref_mut()
+    }
+
+    fn prefetch_parts(&self) {
+        prefetch(&self.topic[..]);
+        self.outbox.prefetch_parts();
     }
 }

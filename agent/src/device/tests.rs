@@ -8,7 +8,6 @@ use ebbtide_proto::Receipt;
 use ebbtide_spec::outcome::Fate;
 use ebbtide_spec::{DeviceId, Scenario};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 use crate::header::Header;
@@ -74,7 +73,7 @@ fn play(script: &Script) -> Tally {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(crate::seeded(200))]
 
     #[test]
     fn around_an_ideal_broker_devices_deliver_exactly_what_the_model_predicts(

@@ -25,6 +25,8 @@ struct MqttLink {
     wire: Wire,
     input: BytesMut,
     timer: Alarm,
+    /// All output was written, and the waker waits for input.
+    is_settled: bool,
 }
 
 pub(crate) fn link(endpoint: Arc<Endpoint>, identity: Identity) -> Box<dyn Link> {
@@ -33,18 +35,20 @@ pub(crate) fn link(endpoint: Arc<Endpoint>, identity: Identity) -> Box<dyn Link>
         wire: Wire::Closed,
         input: BytesMut::new(),
         timer: Alarm::default(),
+        is_settled: false,
     })
 }
 
 impl MqttLink {
     fn hang_up(&mut self, fault: Option<Fault>) {
-        (self.wire, self.input) = (Wire::Closed, BytesMut::new());
+        (self.wire, self.input, self.is_settled) = (Wire::Closed, BytesMut::new(), false);
         self.session.closed(fault);
     }
 
     /// Ready whenever anything happened. Input is used up before output is written, so that one
     /// write carries the answers to a whole burst.
-    fn poll_wire(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
+    fn poll_wire(&mut self, context: &mut Context, woken: bool) -> Poll<Result<(), Fault>> {
+        let is_quiet = std::mem::take(&mut self.is_settled) && !woken;
         if let Wire::Dialing(dialing) = &mut self.wire {
             self.wire = Wire::Open(ready!(dialing.as_mut().poll(context))?);
             self.session.dialed();
@@ -53,11 +57,18 @@ impl MqttLink {
         if let Some(packet) = packet::decode(self.session.endpoint.protocol, &mut self.input)? {
             return Poll::Ready(self.session.handle_packet(packet, Instant::now()));
         }
-        let _ = transport.poll_send(context, &mut self.session.output).map_err(Fault::of_stream)?;
+        let output = &mut self.session.output;
+        if is_quiet {
+            transport.try_send(output).map_err(Fault::of_stream)?;
+        }
+        let sent = transport.poll_send(context, output).map_err(Fault::of_stream)?;
         if !self.session.wants_input() {
             return Poll::Pending;
         }
-        Poll::Ready(match ready!(transport.poll_receive(context, &mut self.input)) {
+        let read =
+            if is_quiet { Poll::Pending } else { transport.poll_receive(context, &mut self.input) };
+        self.is_settled = sent.is_ready() && read.is_pending();
+        Poll::Ready(match ready!(read) {
             Ok(0) => Err(Fault::broken("the broker closed the connection")),
             read => read.map(drop).map_err(Fault::of_stream),
         })
@@ -66,6 +77,34 @@ impl MqttLink {
     fn poll_timer(&mut self, context: &mut Context) -> Poll<Result<(), Fault>> {
         ready!(self.timer.poll(context, self.session.deadline()));
         Poll::Ready(self.session.handle_timeout(Instant::now()))
+    }
+
+    fn poll_event(&mut self, context: &mut Context, woken: bool) -> Poll<Event> {
+        let had_room = self.can_post();
+        loop {
+            if let Some(event) = self.session.events.pop_front() {
+                return Poll::Ready(event);
+            }
+            let progress = match self.poll_wire(context, woken) {
+                Poll::Pending => self.poll_timer(context),
+                ready => ready,
+            };
+            match progress {
+                Poll::Ready(Ok(())) => {}
+                Poll::Ready(Err(_)) if self.session.is_leaving() => {
+                    self.hang_up(None);
+                    self.session.events.push_back(Event::Closed);
+                }
+                Poll::Ready(Err(fault)) => self.hang_up(Some(fault)),
+                Poll::Pending => {
+                    self.session.release_memory();
+                    if !had_room && self.can_post() {
+                        context.waker().wake_by_ref();
+                    }
+                    return Poll::Pending;
+                }
+            }
+        }
     }
 }
 
@@ -113,30 +152,10 @@ impl Link for MqttLink {
     }
 
     fn poll_get(&mut self, context: &mut Context) -> Poll<Event> {
-        let had_room = self.can_post();
-        loop {
-            if let Some(event) = self.session.events.pop_front() {
-                return Poll::Ready(event);
-            }
-            let progress = match self.poll_wire(context) {
-                Poll::Pending => self.poll_timer(context),
-                ready => ready,
-            };
-            match progress {
-                Poll::Ready(Ok(())) => {}
-                Poll::Ready(Err(_)) if self.session.is_leaving() => {
-                    self.hang_up(None);
-                    self.session.events.push_back(Event::Closed);
-                }
-                Poll::Ready(Err(fault)) => self.hang_up(Some(fault)),
-                Poll::Pending => {
-                    self.session.release_memory();
-                    if !had_room && self.can_post() {
-                        context.waker().wake_by_ref();
-                    }
-                    return Poll::Pending;
-                }
-            }
-        }
+        self.poll_event(context, true)
+    }
+
+    fn poll_posted(&mut self, context: &mut Context) -> Poll<Event> {
+        self.poll_event(context, false)
     }
 }

@@ -1,6 +1,7 @@
 //! MQTT against Mosquitto and its clients.
 
 use std::fs;
+use std::task::{Context, Waker};
 
 use ebbtide_connector::*;
 use ebbtide_peers::{Authority, Peer, free_port, mosquitto, output};
@@ -47,6 +48,27 @@ async fn requests_get_replies_from_us_and_mosquitto_rr_gets_ours() {
     responder.answer(ticket, Answer::Reply(Message::new("", "hi"))).unwrap();
     idle(&mut responder).await;
     assert_eq!(asker.await.unwrap(), "hi\n");
+}
+
+#[tokio::test]
+async fn the_cheap_poll_writes_at_once_and_leaves_what_does_not_fit_to_the_next() {
+    let broker = mosquitto("");
+    let endpoint = endpoint(Protocol::Mqtt5, &broker.url("mqtt"), UNRELIABLE).await;
+    let mut watcher = connected(&endpoint, device("watcher").subscribed_to("t")).await;
+    let mut sender = connected(&endpoint, device("sender")).await;
+    let mut post = |size| {
+        let context = &mut Context::from_waker(Waker::noop());
+        assert!(sender.poll_get(context).is_pending());
+        sender.post(Message::new("t", noise(size)), 0).unwrap();
+        assert!(sender.poll_posted(context).is_pending());
+    };
+    post(100);
+    assert_eq!(received(&mut watcher).await.payload, noise(100));
+    post(16 << 20);
+    tokio::select! {
+        event = sender.get() => panic!("{event:?}"),
+        large = received(&mut watcher) => assert!(large.payload == noise(16 << 20)),
+    }
 }
 
 #[tokio::test]

@@ -60,7 +60,8 @@ struct Flight {
 
 pub(crate) struct Session {
     pub endpoint: Arc<Endpoint>,
-    pub identity: Identity,
+    /// Boxed, since no message reads it.
+    pub identity: Box<Identity>,
     phase: Phase,
     limits: Limits,
     /// The broker may hold a session for us.
@@ -88,7 +89,7 @@ impl Session {
         Self {
             subscriptions: Subscriptions::new(&identity, endpoint.qos),
             endpoint,
-            identity,
+            identity: Box::new(identity),
             phase: Phase::Closed,
             limits: Limits::default(),
             offered: false,
