@@ -7,14 +7,15 @@ use serde_json::{Value, json};
 
 use crate::broker::Broker;
 use crate::ebbtide::{Agent, Run};
+use crate::median;
 use crate::process::{Core, Process};
 
 const CLIENTS: usize = 1000;
 const RATE: usize = 10;
 const PAYLOAD: usize = 284;
 /// The messages before the measurement and in it, and a run that outlasts both.
-const SETTLING: f64 = 15_000.0;
-const MEASURED: f64 = 75_000.0;
+const SETTLING: f64 = 10_000.0;
+const MEASURED: f64 = 35_000.0;
 const SECONDS: usize = 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,8 +28,13 @@ enum Contender {
     AgentPair,
 }
 
-/// Microseconds of CPU for each message, and resident megabytes.
-type Cost = (f64, f64);
+#[derive(Clone, Copy)]
+struct Cost {
+    /// Of CPU, for each message.
+    micros: f64,
+    kernel_micros: f64,
+    megabytes: f64,
+}
 
 pub fn compare(rounds: usize) -> Result<()> {
     let installed = |program| Command::new(program).arg("--help").output().is_ok();
@@ -43,7 +49,7 @@ pub fn compare(rounds: usize) -> Result<()> {
         println!("{} is not on PATH, and is left out", names[0]);
     }
     let contenders: Vec<_> = contenders.into_iter().filter(|(.., installed)| *installed).collect();
-    let names: Vec<_> = contenders.iter().flat_map(|(_, names, _)| *names).collect();
+    let names: Vec<_> = contenders.iter().flat_map(|(_, names, _)| *names).copied().collect();
     for qos in [0, 1] {
         let mut samples = vec![Vec::new(); names.len()];
         for _ in 0..rounds {
@@ -51,15 +57,39 @@ pub fn compare(rounds: usize) -> Result<()> {
             let costs = costs.collect::<Result<Vec<_>>>()?.concat();
             samples.iter_mut().zip(costs).for_each(|(samples, cost)| samples.push(cost));
         }
-        println!("\nQoS {qos}{:>30}{:>16}{:>10}{:>10}", "µs a message", "range", "× floor", "MB");
-        samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.0.total_cmp(&b.0)));
-        for (name, costs) in names.iter().zip(&samples) {
-            let ((cpu, memory), floor) = (costs[rounds / 2], samples[0][rounds / 2].0);
-            let range = format!("{:.1} to {:.1}", costs[0].0, costs[rounds - 1].0);
-            println!("{name:<26}{cpu:>9.1}{range:>16}{:>10.2}{memory:>10.0}", cpu / floor);
-        }
+        print_table(qos, &names, &samples);
     }
     Ok(())
+}
+
+/// Ratios are taken within each round, since the machine's speed drifts between rounds.
+fn print_table(qos: u8, names: &[&str], samples: &[Vec<Cost>]) {
+    println!(
+        "\nQoS {qos}{:>30}{:>15}{:>9}{:>11}{:>8}{:>6}",
+        "µs a message", "range", "× floor", "× mqttwrk", "kernel", "MB"
+    );
+    for (name, costs) in names.iter().zip(samples) {
+        let each = |figure: fn(&Cost) -> f64| costs.iter().map(figure);
+        let times = |other: &str| match names.iter().position(|name| *name == other) {
+            Some(other) => {
+                let pairs = costs.iter().zip(&samples[other]);
+                format!("{:.2}", median(pairs.map(|(ours, theirs)| ours.micros / theirs.micros)))
+            }
+            None => "-".into(),
+        };
+        let micros = each(|cost| cost.micros);
+        let (least, most) =
+            (micros.clone().fold(f64::MAX, f64::min), micros.clone().fold(0.0, f64::max));
+        println!(
+            "{name:<26}{:>9.1}{:>15}{:>9}{:>11}{:>7.0}%{:>6.0}",
+            median(micros.clone()),
+            format!("{least:.1} to {most:.1}"),
+            times(names[0]),
+            times("mqttwrk"),
+            100.0 * each(|cost| cost.kernel_micros).sum::<f64>() / micros.sum::<f64>(),
+            median(each(|cost| cost.megabytes)),
+        );
+    }
 }
 
 fn measure(contender: Contender, qos: u8) -> Result<Vec<Cost>> {
@@ -124,11 +154,11 @@ fn steady_cost(broker: &Broker, processes: &[&Process]) -> Result<Vec<Cost>> {
     let usages = || processes.iter().map(|process| process.usage()).collect::<Vec<_>>();
     let (first, before) = (counter.reaches(SETTLING)?, usages());
     let (last, after) = (counter.reaches(first + MEASURED)?, usages());
-    let costs = before.iter().zip(after).map(|(before, after)| {
-        (
-            1e6 * (after.cpu_seconds - before.cpu_seconds) / (last - first),
-            after.resident_bytes / 1e6,
-        )
+    let micros = |seconds: f64| 1e6 * seconds / (last - first);
+    let costs = before.iter().zip(after).map(|(before, after)| Cost {
+        micros: micros(after.cpu_seconds - before.cpu_seconds),
+        kernel_micros: micros(after.kernel_seconds - before.kernel_seconds),
+        megabytes: after.resident_bytes / 1e6,
     });
     Ok(costs.collect())
 }

@@ -1,56 +1,106 @@
-//! The most that one core can publish on time, and how punctual it is at half of that.
+//! The most that one core can publish, and how punctual it is at half of that.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ebbtide_spec::outcome::Histogram;
 use serde_json::json;
 
-use crate::ebbtide::Run;
-use crate::process::Core;
+use crate::ebbtide::{Run, number};
+use crate::median;
+use crate::process::{Core, Process};
 
 const CLIENTS: usize = 1000;
-/// The top rate is the highest at which the 99th percentile of send lag stays below this.
-const KEEPING_UP: f64 = 0.02;
+/// Where `ebbtide capacity` says that the generator saturated.
+const SATURATED: f64 = 0.9;
+/// A saturated thread goes on keeping up, by putting several messages in each write. It is taken
+/// to have stopped when the 99th percentile of send lag reaches this.
+const BEHIND: f64 = 0.02;
+const SECONDS: u32 = 4;
 
-pub fn measure() -> Result<()> {
-    let (mut kept, mut missed) = (10_000.0_f64, 640_000.0);
-    while missed / kept > 1.1 {
-        let rate = (kept * missed).sqrt();
-        *if send_lag(rate)? < KEEPING_UP { &mut kept } else { &mut missed } = rate;
-    }
-    println!("top rate: {kept:.0} messages a second; at half of it:");
-    send_lag(kept / 2.0).map(drop)
+#[derive(Clone, Copy)]
+struct Pace {
+    busy: f64,
+    lag_p99: f64,
 }
 
-fn send_lag(rate: f64) -> Result<f64> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
+pub fn measure(rounds: usize) -> Result<()> {
+    let saturated = highest_rate(|pace| pace.busy < SATURATED && pace.lag_p99 < BEHIND)?;
+    let overdriven = highest_rate(|pace| pace.lag_p99 < BEHIND)?;
+    for (limit, rate) in [("with time to spare", saturated), ("with shared writes", overdriven)] {
+        println!("\ntop rate {limit}: {rate:.0} messages a second; at half of it:");
+        let round = |_| Ok((publish(rate / 2.0)?.lag_p99, timer_lag_p99()?));
+        let lags = (0..rounds).map(round).collect::<Result<Vec<_>>>()?;
+        println!(
+            "median p99: {:.2} ms, against {:.2} ms for a bare timer",
+            1e3 * median(lags.iter().map(|lags| lags.0)),
+            1e3 * median(lags.iter().map(|lags| lags.1))
+        );
+    }
+    Ok(())
+}
+
+fn highest_rate(holds: impl Fn(Pace) -> bool) -> Result<f64> {
+    let (mut kept, mut missed) = (20_000.0_f64, 4_000_000.0);
+    while missed / kept > 1.1 {
+        let rate = (kept * missed).sqrt();
+        // A second try, so that a hiccup of the machine does not lower the top rate.
+        let held = holds(publish(rate)?) || holds(publish(rate)?);
+        *if held { &mut kept } else { &mut missed } = rate;
+    }
+    Ok(kept)
+}
+
+fn publish(rate: f64) -> Result<Pace> {
+    let mut sink = helper(Core::Broker, "sink")?;
+    let address = sink.watch(|output| Some(output.strip_suffix('\n')?.to_owned()))?;
     let spec = json!({
-        "duration": "5s", "warmup": "1s", "drain": "1s",
-        "brokers": [{"name": "sink", "url": format!("mqtt://{}", listener.local_addr()?)}],
+        "duration": format!("{SECONDS}s"), "warmup": "1s", "drain": "1s",
+        "brokers": [{"name": "sink", "url": format!("mqtt://{address}")}],
         "groups": [{
             "name": "publishers", "role": "publisher", "count": CLIENTS, "topic": "bench/{i}", "qos": 0,
             "rate": rate / CLIENTS as f64,
         }],
     });
-    std::thread::spawn(move || sink(&listener));
     let result = Run::start(Core::Generator, spec, &[])?.result()?;
-    let lag: Histogram =
-        serde_json::from_value(result["groups"][0]["activity"]["sendLag"].clone())?;
-    let (p99, max) = (lag.quantile(0.99), lag.max());
-    println!("{rate:>8.0} a second: send lag p99 {:.2} ms, max {:.2} ms", 1e3 * p99, 1e3 * max);
+    let group = &result["groups"][0];
+    let lag: Histogram = serde_json::from_value(group["activity"]["sendLag"].clone())?;
+    let busy = number(&result, "/run/agents/0/busiestThread");
+    let [p50, p99, max] = [0.5, 0.99, 1.0].map(|quantile| 1e3 * lag.quantile(quantile));
+    println!(
+        "{rate:>8.0} a second: {:.0}% busy, send lag p50 {p50:.2} ms, p99 {p99:.2} ms, max {max:.2} ms",
+        100.0 * busy
+    );
     // What the sink or the generator held back shows in no lag.
-    Ok(if result["groups"][0]["sent"] == result["groups"][0]["scheduled"] {
-        p99
-    } else {
-        f64::INFINITY
-    })
+    let sent_all = group["sent"] == group["scheduled"];
+    Ok(Pace { busy, lag_p99: if sent_all { lag.quantile(0.99) } else { f64::INFINITY } })
+}
+
+fn timer_lag_p99() -> Result<f64> {
+    helper(Core::Generator, "timer")?.watch(|output| output.strip_suffix('\n')?.parse().ok())
+}
+
+fn helper(core: Core, name: &str) -> Result<Process> {
+    Process::spawn(core.command(std::env::current_exe()?).arg(name))
+}
+
+/// Prints how late the machine wakes a thread that does nothing else.
+pub fn timer() -> Result<()> {
+    let (start, mut lag) = (Instant::now(), Histogram::default());
+    for due in (1..=1000 * SECONDS).map(|tick| start + tick * Duration::from_millis(1)) {
+        sleep(due.saturating_duration_since(Instant::now()));
+        lag.record(due.elapsed().as_secs_f64());
+    }
+    Ok(writeln!(std::io::stdout(), "{}", lag.quantile(0.99))?)
 }
 
 /// Accepts each client and throws its bytes away, since Mosquitto saturates before the generator.
-fn sink(listener: &TcpListener) -> std::io::Result<()> {
+pub fn sink() -> Result<()> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    println!("{}", listener.local_addr()?);
     let mut space = vec![0; 1 << 18];
     let mut clients = Vec::new();
     while clients.len() < CLIENTS {
@@ -61,7 +111,7 @@ fn sink(listener: &TcpListener) -> std::io::Result<()> {
     }
     while !clients.is_empty() {
         clients.retain_mut(|client| !matches!(client.read(&mut space), Ok(0)));
-        std::thread::sleep(Duration::from_millis(20));
+        sleep(Duration::from_millis(20));
     }
     Ok(())
 }

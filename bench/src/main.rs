@@ -16,7 +16,7 @@ enum Benchmark {
     /// CPU for each message: Ebbtide, its peers and a bare socket, in turn.
     Cost {
         /// The median of this many rounds is shown.
-        #[arg(long, default_value_t = 3)]
+        #[arg(long, default_value_t = 7)]
         rounds: usize,
     },
     /// Resident memory for each connected device.
@@ -32,9 +32,17 @@ enum Benchmark {
         devices: Vec<u32>,
     },
     /// The generator's top rate, and its send lag at half of that.
-    Lag,
+    Lag {
+        /// The median of this many rounds is shown.
+        #[arg(long, default_value_t = 7)]
+        rounds: usize,
+    },
     #[command(hide = true)]
     Floor(floor::Load),
+    #[command(hide = true)]
+    Sink,
+    #[command(hide = true)]
+    Timer,
 }
 
 fn main() -> anyhow::Result<()> {
@@ -44,7 +52,15 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Memory => fleet::memory(),
         Benchmark::Soak { minutes } => fleet::soak(minutes),
         Benchmark::Scale { devices } => devices.into_iter().try_for_each(fleet::scale),
-        Benchmark::Lag => lag::measure(),
+        Benchmark::Lag { rounds } => lag::measure(rounds.max(1)),
         Benchmark::Floor(load) => floor::publish(&load),
+        Benchmark::Sink => lag::sink(),
+        Benchmark::Timer => lag::timer(),
     }
+}
+
+fn median(samples: impl Iterator<Item = f64>) -> f64 {
+    let mut sorted: Vec<_> = samples.collect();
+    sorted.sort_by(f64::total_cmp);
+    sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
 }

@@ -35,6 +35,8 @@ impl Core {
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
     pub cpu_seconds: f64,
+    /// The part of them in the kernel, which is sampled and so rougher.
+    pub kernel_seconds: f64,
     pub resident_bytes: f64,
 }
 
@@ -87,17 +89,21 @@ impl Process {
 
 fn usage(id: u32) -> Option<Usage> {
     let stat = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
-    let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
+    let times = stat.rsplit_once(") ")?.1.split(' ').skip(11);
+    let mut seconds = times.map(|ticks| Some(ticks.parse::<f64>().ok()? / TICKS_PER_SECOND));
+    let (user_seconds, kernel_seconds) = (seconds.next()??, seconds.next()??);
     let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
     let kibibytes = status.split_once("VmRSS:")?.1.split_whitespace().next()?;
     let mut total = Usage {
-        cpu_seconds: times.flat_map(str::parse::<f64>).sum::<f64>() / TICKS_PER_SECOND,
+        cpu_seconds: user_seconds + kernel_seconds,
+        kernel_seconds,
         resident_bytes: kibibytes.parse::<f64>().ok()? * 1024.0,
     };
     for thread in fs::read_dir(format!("/proc/{id}/task")).ok()?.flatten() {
         let children = fs::read_to_string(thread.path().join("children")).unwrap_or_default();
         for child in children.split_whitespace().flat_map(str::parse).filter_map(usage) {
             total.cpu_seconds += child.cpu_seconds;
+            total.kernel_seconds += child.kernel_seconds;
             total.resident_bytes += child.resident_bytes;
         }
     }
