@@ -22,6 +22,7 @@ mod stage;
 mod tally;
 mod venues;
 
+pub use scheduler::beat_gap;
 pub use service::{Agent, ListenError};
 pub use tally::stage_at;
 

@@ -19,13 +19,21 @@ pub struct Run {
 
 impl Run {
     pub fn start(core: Core, spec: Value, agents: &[&Agent]) -> Result<Self> {
+        Self::spawn("run", core, spec, agents)
+    }
+
+    pub fn search(spec: Value) -> Result<Self> {
+        Self::spawn("capacity", Core::Any, spec, &[])
+    }
+
+    fn spawn(subcommand: &str, core: Core, spec: Value, agents: &[&Agent]) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let scenario = json!({
             "apiVersion": "ebbtide.dev/v1", "kind": "Scenario", "metadata": {"name": "bench"}, "spec": spec,
         });
         std::fs::write(folder.path().join("bench.json"), scenario.to_string())?;
         let mut command = core.command(program()?);
-        command.current_dir(&folder).args(["run", "bench.json", "--out", "."]);
+        command.current_dir(&folder).args([subcommand, "bench.json", "--out", "."]);
         command.args(agents.iter().map(|agent| format!("--agent={}", agent.address)));
         Ok(Self { process: Process::spawn(&mut command)?, folder })
     }

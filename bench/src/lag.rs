@@ -12,6 +12,7 @@ use serde_json::json;
 use crate::ebbtide::{Run, number};
 use crate::median;
 use crate::process::{Core, Process};
+use crate::throttled::CONNACK;
 
 const CLIENTS: usize = 1000;
 /// Where `ebbtide capacity` says that the generator saturated.
@@ -106,7 +107,7 @@ pub fn sink() -> Result<()> {
     while clients.len() < CLIENTS {
         let (mut client, _) = listener.accept()?;
         let _connect = client.read(&mut space)?;
-        client.write_all(&[0x20, 3, 0, 0, 0]).and(client.set_nonblocking(true))?;
+        client.write_all(&CONNACK).and(client.set_nonblocking(true))?;
         clients.push(client);
     }
     while !clients.is_empty() {

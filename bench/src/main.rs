@@ -1,12 +1,14 @@
 //! Benchmarks of the generator against Mosquitto on loopback. Linux only; see docs/performance.md.
 
 mod broker;
+mod capacity;
 mod cost;
 mod ebbtide;
 mod fleet;
 mod floor;
 mod lag;
 mod process;
+mod throttled;
 
 use clap::Parser;
 
@@ -37,6 +39,11 @@ enum Benchmark {
         #[arg(long, default_value_t = 7)]
         rounds: usize,
     },
+    /// The load that a search finds and the knee that it predicts, for each target.
+    Capacity {
+        #[arg(default_values = ["steady", "random", "mosquitto", "rumqttd"])]
+        targets: Vec<capacity::Target>,
+    },
     #[command(hide = true)]
     Floor(floor::Load),
     #[command(hide = true)]
@@ -53,6 +60,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Soak { minutes } => fleet::soak(minutes),
         Benchmark::Scale { devices } => devices.into_iter().try_for_each(fleet::scale),
         Benchmark::Lag { rounds } => lag::measure(rounds.max(1)),
+        Benchmark::Capacity { targets } => targets.into_iter().try_for_each(capacity::search),
         Benchmark::Floor(load) => floor::publish(&load),
         Benchmark::Sink => lag::sink(),
         Benchmark::Timer => lag::timer(),

@@ -3,7 +3,7 @@
 use ebbtide_spec::Metric;
 use ebbtide_spec::outcome::{Finding, FlowResult, Interval, Outcome, RunResult, Verdict};
 
-use crate::export::csv::{self, METRICS, as_text};
+use crate::export::csv::{self, as_text};
 use crate::export::junit::{Case, Suite};
 use crate::tables::{Table, figure_of};
 use crate::terminal::draw;
@@ -36,8 +36,8 @@ pub(crate) struct Row {
     findings: String,
     pub ends: [String; 2],
     unstable: bool,
-    /// Measured and predicted, each in the order of [`METRICS`].
-    sides: [Option<[Option<f64>; METRICS.len()]>; 2],
+    /// Measured and predicted, each in the order of [`Metric::ALL`].
+    sides: [Option<[Option<f64>; Metric::ALL.len()]>; 2],
     /// Of the success rate and of the mean.
     intervals: [Option<Interval>; 2],
 }
@@ -87,7 +87,7 @@ impl Sweep {
         codes.dedup();
         let none = [FlowResult::default()];
         for flow in if result.flows.is_empty() { &none[..] } else { &result.flows } {
-            let figures = |side: &Outcome| METRICS.map(|metric| side.metric(metric));
+            let figures = |side: &Outcome| Metric::ALL.map(|metric| side.metric(metric));
             let estimate = flow.estimate.clone().unwrap_or_default();
             self.rows.push(Row {
                 point: self.points,
@@ -163,8 +163,8 @@ impl Sweep {
 
     /// One row for each flow of each point. Times are seconds, and an empty cell has no samples.
     pub fn csv(&self) -> String {
-        let sides =
-            ["measured", "predicted"].map(|side| METRICS.map(|metric| format!("{side}.{metric}")));
+        let sides = ["measured", "predicted"]
+            .map(|side| Metric::ALL.map(|metric| format!("{side}.{metric}")));
         let bounds = ["successRate.low", "successRate.high", "mean.low", "mean.high"];
         let mut header = vec!["point".to_owned()];
         header.extend(self.axes.iter().map(|axis| as_text(axis)));
@@ -188,7 +188,7 @@ impl Sweep {
 impl Row {
     /// Measured and predicted.
     pub fn figures(&self, metric: Metric) -> [Option<f64>; 2] {
-        let column = METRICS.iter().position(|&stored| stored == metric);
+        let column = Metric::ALL.iter().position(|&stored| stored == metric);
         self.sides.map(|side| side?[column?])
     }
 

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 
 /// Enough players in a beat to make the cost of waking small.
-const BATCH: f64 = 32.0;
+pub(super) const BATCH: f64 = 32.0;
 
 pub(super) struct Agenda {
     /// Times, which are not negative and so sort as their bits do, and players. A heap would miss

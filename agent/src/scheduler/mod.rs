@@ -29,10 +29,17 @@ use crate::player::{Player, Troupe};
 use crate::prefetch::prefetch;
 use crate::stage::{HANDSHAKES, lock};
 
-/// The longest that a message waits for others to share its beat.
-const LONGEST_GAP: Duration = Duration::from_millis(1);
+/// The longest that a message waits for others to share its beat. A longer gap saves CPU; this one
+/// leaves room for the wake-up within 2 ms of send lag.
+const LONGEST_GAP: Duration = Duration::from_micros(1250);
 /// Turns in a row, after which the sockets and the thread's other tasks are looked at.
 const TURNS: usize = 64;
+
+/// The wall time between the beats of a thread whose devices send this many messages a second.
+pub fn beat_gap(rate: f64) -> Duration {
+    Duration::try_from_secs_f64(agenda::BATCH / rate)
+        .map_or(LONGEST_GAP, |gap| gap.min(LONGEST_GAP))
+}
 
 /// Why a player gets a turn.
 #[derive(Clone, Copy)]

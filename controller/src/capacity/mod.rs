@@ -7,6 +7,7 @@
 //! ```
 
 mod assess;
+mod conclusion;
 mod knee;
 mod scale;
 #[cfg(test)]
@@ -14,16 +15,17 @@ mod tests;
 
 use ebbtide_spec::Scenario;
 use ebbtide_spec::file::CapacityFile;
-use ebbtide_spec::outcome::{Capacity, CapacityStep, Finding, RunResult, StepOutcome, Verdict};
-use ebbtide_spec::units::format_number;
+use ebbtide_spec::outcome::{Capacity, CapacityStep, RunResult, StepOutcome};
 
 use crate::RunError;
 
 const MOST_STEPS: usize = 60;
 /// The search gives up if even this share of the scenario's load fails.
 const LEAST_FACTOR: f64 = 1.0 / 64.0;
-/// Shares of the best load at which the knee's steps are run, if the doubling left too few.
+/// Shares of the best load at which the knee's steps are run.
 const LOW_LOADS: [f64; 3] = [0.5, 0.3, 0.1];
+/// A step that is this close to one of those, as a share of the best load, stands in for it.
+const NEAR: f64 = 0.08;
 /// How busy the agents should be at the load that they are sized for.
 const COMFORTABLE: f64 = 0.6;
 
@@ -104,7 +106,7 @@ impl<'a> Search<'a> {
         let cut_short = self.abandoned || self.next_factor().is_some();
         let mut result =
             self.latest.ok_or_else(|| RunError::NotStarted("no step gave a result".into()))?;
-        let finding = conclusion(&capacity, cut_short);
+        let finding = conclusion::finding(&capacity, cut_short);
         result.partial = cut_short;
         result.verdict = finding.effect;
         result.findings.insert(0, finding);
@@ -135,9 +137,11 @@ impl<'a> Search<'a> {
         self.passed().max_by(|a, b| a.factor.total_cmp(&b.factor))
     }
 
+    /// Every load is a low one if the search met no limit.
     fn low_loads(&self) -> impl Iterator<Item = &CapacityStep> + Clone {
-        let half = self.best().map_or(0.0, |best| best.factor / 2.0);
-        self.passed().filter(move |step| step.factor <= half)
+        let share = if self.ceiling().is_some() { LOW_LOADS[0] } else { 1.0 };
+        let highest = self.best().map_or(0.0, |best| best.factor * share);
+        self.passed().filter(move |step| step.factor <= highest)
     }
 
     fn is_confirmed(&self) -> bool {
@@ -170,15 +174,12 @@ impl<'a> Search<'a> {
             }
             Some(_) => None,
         };
-        let wanted = if ceiling.is_some() {
-            LOW_LOADS.len().saturating_sub(self.low_loads().count())
-        } else {
-            0
-        };
-        let low = LOW_LOADS.iter().map(|share| share * best).filter(|_| wanted > 0);
+        let is_missing =
+            |low: &f64| self.low_loads().all(|step| (step.factor - low).abs() > NEAR * best);
+        let low = LOW_LOADS.iter().map(|share| share * best).filter(is_missing);
         narrowing
             .into_iter()
-            .chain(low)
+            .chain(low.filter(|_| ceiling.is_some()))
             .find(untried)
             .or(Some(best).filter(|_| !self.is_confirmed()))
     }
@@ -196,9 +197,9 @@ impl<'a> Search<'a> {
         let saturated = self.steps.iter().any(|step| step.outcome == StepOutcome::TargetSaturated);
         let most_carried = self.steps.iter().map(|step| step.carried).reduce(f64::max);
         capacity.measured_knee = most_carried.filter(|_| saturated);
-        let points: Vec<_> =
-            self.low_loads().filter_map(|step| Some((step.offered, step.added_delay?))).collect();
-        capacity.predicted_knee = knee::fit(&points);
+        let point = |step| knee::Point::of(step, self.scenario.time_scale);
+        let points: Vec<_> = self.low_loads().filter_map(point).collect();
+        capacity.predicted_knee = knee::predict(&points);
         if capacity.limit == Some(StepOutcome::GeneratorSaturated) {
             let enough = |step: &CapacityStep| {
                 f64::from(step.agents) * (2.0 * step.generator_busy / COMFORTABLE).max(2.0)
@@ -211,50 +212,4 @@ impl<'a> Search<'a> {
         }
         capacity
     }
-}
-
-fn conclusion(capacity: &Capacity, cut_short: bool) -> Finding {
-    let rate = |load| format!("{} messages a second", format_number(load));
-    let mut message = match capacity.load.zip(capacity.devices) {
-        Some((load, devices)) => {
-            let repeat = if capacity.confirmed { "twice" } else { "once" };
-            format!("{} from {devices} devices met the checks {repeat}.", rate(load))
-        }
-        None => "No load met the checks.".into(),
-    };
-    message += &match capacity.limit {
-        _ if cut_short => " The search was cut short.".into(),
-        Some(limit) => format!(
-            " {} {limit}.",
-            if capacity.load.is_some() { "Above that," } else { "At the lowest," }
-        ),
-        None => " The search went no higher, so the capacity is at least that.".into(),
-    };
-    if let Some(agents) = capacity.agents_needed {
-        message += &format!(
-            " The target may take more: twice this load needs about {agents} agents with cores of their own."
-        );
-    }
-    message += &match (capacity.measured_knee, capacity.predicted_knee) {
-        (Some(measured), Some(predicted)) => format!(
-            " The target carried at most {}; the low loads predicted {} ({:+.0}%).",
-            rate(measured),
-            format_number(predicted),
-            100.0 * (predicted / measured - 1.0)
-        ),
-        (Some(measured), None) => {
-            format!(" The target carried at most {}; the low loads showed no knee.", rate(measured))
-        }
-        (None, Some(predicted)) => {
-            format!(" The low loads put the target's knee at {}.", rate(predicted))
-        }
-        (None, None) => String::new(),
-    };
-    let mut finding = Finding::note("capacity", message);
-    if cut_short || capacity.agents_needed.is_some() {
-        finding.effect = Verdict::Inconclusive;
-    } else if capacity.load.is_none() {
-        finding.effect = Verdict::Fail;
-    }
-    finding
 }

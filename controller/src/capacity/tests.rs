@@ -1,12 +1,12 @@
 //! The search, against made-up runs.
 
 use ebbtide_spec::file::Vary;
-use ebbtide_spec::outcome::{AgentDetails, Counts, Histogram, Outcome, Series};
+use ebbtide_spec::outcome::{AgentDetails, Counts, Histogram, Outcome, Series, Verdict};
 
 use super::*;
 
 /// 100 messages a second.
-fn scenario() -> Scenario {
+pub(super) fn scenario() -> Scenario {
     Scenario::parse(
         "{apiVersion: ebbtide.dev/v1, kind: Scenario, metadata: {name: t}, spec: {duration: 10s,
           warmup: 0s, groups: [{name: a, role: publisher, topic: 't/{i}', rate: 10, count: 10},
@@ -18,9 +18,10 @@ fn scenario() -> Scenario {
 /// A run whose checks always hold, against a queue that serves `target` messages a second.
 fn run(scenario: &Scenario, target: f64, generator: f64) -> RunResult {
     let (load, mut result) = (scale::nominal_load(scenario), RunResult::new(scenario));
-    let outcome = |rate: f64, delay| {
+    let outcome = |rate: f64, delay: f64| {
         let mut times = Histogram::default();
-        times.record(delay);
+        // Exponential, as behind a queue with random service.
+        (0..1000).for_each(|n| times.record(-delay * (1.0 - (f64::from(n) + 0.5) / 1000.0).ln()));
         Outcome::new(
             Counts::default(),
             times,
@@ -28,7 +29,9 @@ fn run(scenario: &Scenario, target: f64, generator: f64) -> RunResult {
             10.0,
         )
     };
-    result.flows[0].measured = Some(outcome(load.min(target), 1.0 / (target - load).max(1.0)));
+    let behind_own_beat = load * ebbtide_agent::beat_gap(load).as_secs_f64() / 2.0;
+    let delay = (target - load).max(1.0).recip().max((1.0 + behind_own_beat) / target);
+    result.flows[0].measured = Some(outcome(load.min(target), delay));
     result.flows[0].predicted = Some(outcome(load, 0.0));
     result.groups[0].scheduled = (load * 10.0) as u64;
     let mut agent = AgentDetails::default();
@@ -113,4 +116,26 @@ fn checks_that_never_hold_fail() {
         (verdict, capacity.load, capacity.limit),
         (Verdict::Fail, None, Some(StepOutcome::CheckFailed))
     );
+}
+
+#[test]
+fn a_search_that_stays_below_the_knee_predicts_it_and_says_that_it_is_untested() {
+    let settings = CapacityFile { max_factor: Some(4.0), ..CapacityFile::default() };
+    let (_, capacity) = search(settings, |step| run(step, 1000.0, 1e9));
+    assert!((capacity.predicted_knee.unwrap() - 1000.0).abs() < 10.0);
+    assert!(conclusion::finding(&capacity, false).message.contains("no step put to the test"));
+}
+
+#[test]
+fn a_predicted_knee_that_the_target_outran_is_called_wrong() {
+    let (_, capacity) = search(CapacityFile::default(), |step| {
+        let load = scale::nominal_load(step);
+        let mut result = run(step, if load <= 500.0 { 640.0 } else { 1e9 }, 1e9);
+        if load > 1000.0 {
+            result.verdict = Verdict::Fail;
+        }
+        result
+    });
+    assert_eq!((capacity.limit, capacity.measured_knee), (Some(StepOutcome::CheckFailed), None));
+    assert!(conclusion::finding(&capacity, false).message.contains("at least 60% too low"));
 }

@@ -5,39 +5,18 @@ use ebbtide_spec::outcome::{RunResult, Series};
 
 use super::slices;
 
-pub(crate) const METRICS: [Metric; 15] = {
-    use Metric::*;
-    [
-        SuccessRate,
-        Throughput,
-        Mean,
-        P50,
-        P90,
-        P99,
-        P999,
-        Max,
-        Delivered,
-        Expired,
-        Overflowed,
-        DroppedOffline,
-        Lost,
-        Unfinished,
-        Duplicates,
-    ]
-};
-
 const FORMULA_STARTS: [char; 7] = ['=', '+', '-', '@', '\t', '\r', '\''];
 
 /// One row for each side of each flow, and again for each stage.
 pub(crate) fn flows(result: &RunResult) -> String {
     let mut header = ["from", "to", "stage", "side", "expected"].map(String::from).to_vec();
-    header.extend(METRICS.map(|metric| metric.to_string()));
+    header.extend(Metric::ALL.map(|metric| metric.to_string()));
     let records = slices(result).into_iter().map(|slice| {
         let flow = &result.flows[slice.flow];
         let names = [&flow.from, &flow.to, slice.stage.unwrap_or_default(), slice.side];
         let mut record = names.map(as_text).to_vec();
         record.push(slice.outcome.counts.expected.to_string());
-        record.extend(METRICS.map(|metric| cell(slice.outcome.metric(metric))));
+        record.extend(Metric::ALL.map(|metric| cell(slice.outcome.metric(metric))));
         record
     });
     write([header].into_iter().chain(records))

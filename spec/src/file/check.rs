@@ -46,6 +46,27 @@ pub enum Metric {
 }
 
 impl Metric {
+    pub const ALL: [Self; 15] = {
+        use Metric::*;
+        [
+            SuccessRate,
+            Throughput,
+            Mean,
+            P50,
+            P90,
+            P99,
+            P999,
+            Max,
+            Delivered,
+            Expired,
+            Overflowed,
+            DroppedOffline,
+            Lost,
+            Unfinished,
+            Duplicates,
+        ]
+    };
+
     pub const RESPONSE_TIMES: [Self; 6] =
         [Self::Mean, Self::P50, Self::P90, Self::P99, Self::P999, Self::Max];
 
