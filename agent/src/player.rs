@@ -138,6 +138,7 @@ impl Player {
     /// must be that of the posting, and what was posted must be written: it gets out before an
     /// outage.
     pub fn rest(&mut self, moment: &mut Moment) -> Option<f64> {
+        self.device.written(moment.now, &Wire(&mut self.connection, None));
         (!self.follow_presence(moment)).then(|| self.device.next_wake(moment.now))
     }
 

@@ -55,6 +55,9 @@ pub(crate) trait Device: Send {
     /// Does what is due, and returns whether more can be done at once.
     fn advance(&mut self, moment: &mut Moment, outlet: &mut dyn Outlet) -> bool;
 
+    /// The connection has written what it could of the posts of `now`.
+    fn written(&mut self, _now: f64, _outlet: &dyn Outlet) {}
+
     /// Takes a message or an answer from the connection.
     fn handle(&mut self, event: Event, moment: &mut Moment, outlet: &mut dyn Outlet);
 

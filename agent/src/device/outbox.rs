@@ -268,7 +268,11 @@ impl Outbox {
         moment.tally.groups[self.group].activity.unsent += u64::from(unsent);
     }
 
-    fn end_wait(&mut self, now: f64) {
+    pub fn is_waiting(&self) -> bool {
+        self.backlog.as_ref().is_some_and(|backlog| backlog.waiting_since.is_some())
+    }
+
+    pub fn end_wait(&mut self, now: f64) {
         if let Some(backlog) = &mut self.backlog {
             backlog.excused += backlog.waiting_since.take().map_or(0.0, |since| now - since);
         }

@@ -147,6 +147,13 @@ impl Device for Sender {
         more
     }
 
+    fn written(&mut self, now: f64, outlet: &dyn Outlet) {
+        // Only our own buffer was full, so the wait for the next turn is no fault of the peer's.
+        if self.outbox.is_waiting() && outlet.can_post() {
+            self.outbox.end_wait(now);
+        }
+    }
+
     fn handle(&mut self, event: Event, moment: &mut Moment, _: &mut dyn Outlet) {
         let (tag, reason) = match event {
             Event::Confirmed { tag } => {

@@ -163,6 +163,21 @@ fn a_paused_generator_sends_everything_and_shows_its_lag() {
 }
 
 #[test]
+fn a_wait_is_the_peers_only_if_the_write_made_no_room() {
+    for (room_after_write, lags) in [(true, true), (false, false)] {
+        let script = script("duration: 10s, warmup: 0s", "rate: 100, arrivals: periodic", "");
+        let tally = &mut Tally::new(&script.scenario);
+        let mut publisher = Sender::new(PUBLISHER, None, &script, tally);
+        publisher.advance(&mut Moment { now: 0.01, script: &script, tally }, &mut Wire::default());
+        publisher.written(0.01, &Wire { open: room_after_write, ..Wire::default() });
+        let wire = &mut Wire { open: true, ..Wire::default() };
+        publisher.advance(&mut Moment { now: 1.0, script: &script, tally }, wire);
+        let activity = &tally.groups[0].activity;
+        assert_eq!((activity.send_lag.max() > 0.9, activity.sent_late == 0), (lags, lags));
+    }
+}
+
+#[test]
 fn only_this_runs_first_copy_is_delivered() {
     let script = script("duration: 10s", "rate: 1", "");
     let mut tally = Tally::new(&script.scenario);
