@@ -29,9 +29,11 @@ struct Pace {
 }
 
 pub fn measure(rounds: usize) -> Result<()> {
-    let saturated = highest_rate(|pace| pace.busy < SATURATED && pace.lag_p99 < BEHIND)?;
-    let overdriven = highest_rate(|pace| pace.lag_p99 < BEHIND)?;
-    for (limit, rate) in [("with time to spare", saturated), ("with shared writes", overdriven)] {
+    for (limit, busiest) in
+        [("with time to spare", SATURATED), ("with shared writes", f64::INFINITY)]
+    {
+        // The rounds follow their search at once, since the machine's speed drifts.
+        let rate = highest_rate(|pace| pace.busy < busiest && pace.lag_p99 < BEHIND)?;
         println!("\ntop rate {limit}: {rate:.0} messages a second; at half of it:");
         let round = |_| Ok((publish(rate / 2.0)?.lag_p99, timer_lag_p99()?));
         let lags = (0..rounds).map(round).collect::<Result<Vec<_>>>()?;
